@@ -1,0 +1,164 @@
+//! Where the JSEP socket comes in: new calls, and messages for the calls there are.
+
+use std::time::Instant;
+
+use super::{Gateway, Switchboard, jsep_login};
+use crate::call::cause::Cause;
+use crate::call::dialling::{self, Dial, Identity};
+use crate::call::leg::{Carriage, JsepLine, Leg, Line, MediaKind, Peer, Signal};
+use crate::call::logins::{LoginId, SocketId};
+use crate::call::services::{Context, Driver};
+use crate::jsep::JsepError;
+use crate::jsep::message::{Envelope, ErrorCode, FromBrowser, FromGateway, Refusal};
+use crate::media::EndpointId;
+use crate::sdp::Sdp;
+
+impl Gateway {
+    pub fn handle_json(&mut self, now: Instant, socket: SocketId, text: &str, driver: &mut dyn Driver) {
+        self.run(now, driver, |board, cx| {
+            let Envelope { call, seq, ack, message } = Envelope::parse(text);
+            let id = cx.logins.on_socket(socket);
+            if let Some(login) = id.and_then(|id| cx.logins.get_mut(id)) {
+                ack.into_iter().for_each(|ack| login.acknowledge(ack));
+                // It came before the socket broke, and is here again because our acknowledgement did not.
+                if seq.is_some_and(|seq| seq <= login.last_received) {
+                    return;
+                }
+                login.last_received = seq.unwrap_or(login.last_received);
+            }
+            let outcome = message.and_then(|message| match (message, id) {
+                (FromBrowser::Hello(hello), _) => board.log_in(socket, &hello, ack, cx),
+                (_, None) => Err(not_logged_in()),
+                (FromBrowser::Ping, Some(id)) => jsep_login::pong(id, cx).ok_or_else(not_logged_in),
+                (message, Some(id)) => {
+                    board.handle_message(id, call.as_deref().unwrap_or_default(), message, cx)
+                }
+            });
+            if let Err(Refusal { code, message }) = outcome {
+                metrics::counter!("ringbridge_jsep_errors_total").increment(1);
+                let error = FromGateway::Error { code, message: &message, call: call.as_deref() };
+                match id {
+                    Some(id) => cx.tell(id, &error),
+                    None => cx.driver.send_json(socket, error.to_json(None, None)),
+                }
+            }
+        });
+    }
+}
+
+fn not_logged_in() -> Refusal {
+    Refusal::new(ErrorCode::Unauthorized, "log in with `hello` first")
+}
+
+impl Switchboard {
+    fn handle_message(
+        &mut self,
+        id: LoginId,
+        call: &str,
+        message: FromBrowser,
+        cx: &mut Context,
+    ) -> Result<(), Refusal> {
+        let login = cx.logins.get(id).ok_or_else(not_logged_in)?;
+        let has_just_ended = login.ended_calls.iter().any(|ended| ended == call);
+        if let Some(leg) = login.calls.get(call).copied() {
+            let mut outcome = Ok(());
+            self.with_leg(leg, cx, |leg, cx| {
+                leg.hear_browser(message, cx)
+                    .map_err(|refusal| outcome = Err(refusal))
+                    .unwrap_or(Signal::Changed)
+            });
+            return outcome;
+        }
+        let line = JsepLine { login: id, call: call.to_owned() };
+        match message {
+            FromBrowser::Offer { sdp, to: Some(to), warmup, anonymous, headers } => {
+                let caller = Identity {
+                    is_private: anonymous.unwrap_or(false),
+                    ..Identity::of_user(login.principal.name(), None, &cx.config)
+                };
+                let dial = Dial {
+                    principal: login.principal.clone(),
+                    caller,
+                    number: to,
+                    headers: JsepLine::passed(headers.as_ref(), cx),
+                    max_forwards: Dial::MAX_FORWARDS,
+                };
+                let peer = Peer {
+                    principal: Some(dial.principal.clone()),
+                    identity: dial.caller.clone(),
+                    ip: login.address.ip(),
+                };
+                self.place_call(line, peer, dial, &sdp, warmup.unwrap_or(false), cx)
+            }
+            // The browser answered just as the call ended, and now believes in it.
+            FromBrowser::Answer { .. } if has_just_ended => {
+                let cause = Cause::Cancelled;
+                cx.tell(
+                    id,
+                    &FromGateway::Hangup {
+                        call,
+                        status: cause.status(),
+                        reason: cause.reason(),
+                        cause: cause.label(),
+                    },
+                );
+                Ok(())
+            }
+            FromBrowser::Candidate
+            | FromBrowser::Ringing
+            | FromBrowser::Pranswer { .. }
+            | FromBrowser::Hangup { .. }
+                if has_just_ended =>
+            {
+                Ok(())
+            }
+            FromBrowser::Offer { .. } if !has_just_ended => {
+                Err(Refusal::new(ErrorCode::BadMessage, "an offer for a new call needs `to`"))
+            }
+            _ => Err(Refusal::new(ErrorCode::UnknownCall, "there is no such call")),
+        }
+    }
+
+    /// `dial.number` is still as it was typed.
+    fn place_call(
+        &mut self,
+        line: JsepLine,
+        peer: Peer,
+        mut dial: Dial,
+        sdp: &str,
+        warms_up: bool,
+        cx: &mut Context,
+    ) -> Result<(), Refusal> {
+        let sdp = Sdp::parse(sdp).map_err(JsepError::from)?;
+        let (id, leg_id) = (self.next_call_id(), EndpointId(cx.next_id()));
+        let carriage = Carriage::new(MediaKind::Browser, Some(&dial.principal.party), &cx.config);
+        let mut leg = Leg::open(leg_id, id, Line::Jsep(line.clone()), peer, carriage, cx)
+            .map_err(|cause| Refusal::new(ErrorCode::Limit, cause.reason()))?;
+        let taken = match leg.take_offer(&sdp) {
+            Ok(()) => Ok(()),
+            Err(error @ JsepError::Unacceptable(_)) => Err(Cause::from(error)),
+            // A broken description starts no call at all.
+            Err(error) => {
+                leg.close(cx);
+                return Err(error.into());
+            }
+        };
+        cx.logins.add_call(line.login, &line.call, leg_id);
+        let number = dialling::read_typed(&dial.number, cx);
+        dial.number = number.clone().unwrap_or_default();
+        cx.note_start(id, &dial);
+        match taken.and(number).and_then(|_| self.admit(&dial, cx)) {
+            Ok(plan) => {
+                if warms_up {
+                    leg.warm_up(cx);
+                }
+                self.start_call(id, leg, dial, plan, cx);
+            }
+            Err(cause) => {
+                leg.hang_up(&cause, cx);
+                cx.note_end(id, &cause);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,358 @@
+//! Where SIP comes in: who a request is from, and the calls and registrations that it starts.
+
+use std::time::Instant;
+
+use super::{Gateway, Switchboard};
+use crate::call::access::Principal;
+use crate::call::cause::Cause;
+use crate::call::dialling::{self, Dial, Identity};
+use crate::call::leg::{Carriage, Leg, LegId, Line, MediaKind, Peer, SipLine, leg_named_by};
+use crate::call::services::{Context, Driver};
+use crate::call::{token, trunks};
+use crate::config::{Party, Trunk};
+use crate::jsep::{self, JsepError};
+use crate::media::{BridgeId, EndpointId};
+use crate::sdp::Sdp;
+use crate::sip::agent::{Agent, Incoming, Profile};
+use crate::sip::authenticator::{Authenticator, Verdict};
+use crate::sip::registrar::Registrant;
+use crate::sip::wire::{Scheme, split_unquoted};
+use crate::sip::{Flow, Method, NameAddr, Request, Response, Uri};
+
+impl Gateway {
+    pub fn handle_sip(&mut self, now: Instant, mut flow: Flow, message: &[u8], driver: &mut dyn Driver) {
+        // Line ends and zeros are how phones keep a NAT binding open.
+        if message.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
+            return;
+        }
+        self.run(now, driver, |board, cx| {
+            flow.visible = cx.visible_address(flow.local, flow.remote.ip());
+            let source = flow.remote;
+            match cx.agent.handle_message(now, flow, message) {
+                Ok(Some(incoming)) => board.handle_request(incoming, cx),
+                Ok(None) => {}
+                Err(cause) => {
+                    log::debug!("malformed SIP from {source}: {cause}");
+                    metrics::counter!("ringbridge_sip_malformed_total").increment(1);
+                }
+            }
+        });
+    }
+
+    /// A connection has closed or could not be made, or a datagram could not be sent.
+    pub fn handle_flow_lost(&mut self, now: Instant, flow: &Flow, driver: &mut dyn Driver) {
+        self.run(now, driver, |board, cx| {
+            cx.agent.handle_unreachable(now, flow);
+            if flow.transport.is_reliable() {
+                cx.trunks.handle_closed(now, flow);
+                cx.registrar.remove_where(|binding| {
+                    binding.flow.is_same_connection(flow) && binding.flow.dial_port.is_none()
+                });
+            }
+            // Nothing can reach a page again once its socket is gone.
+            if flow.transport.is_websocket() {
+                let legs = board.calls.values().flat_map(|call| call.legs());
+                let stranded: Vec<LegId> = legs
+                    .filter(|leg| matches!(&leg.line, Line::Sip(line) if line.is_on(flow, cx)))
+                    .map(|leg| leg.id)
+                    .collect();
+                stranded.into_iter().for_each(|leg| board.end_leg(leg, cx, Cause::SocketClosed));
+            }
+        });
+    }
+}
+
+impl Switchboard {
+    fn handle_request(&mut self, incoming: Incoming, cx: &mut Context) {
+        let request = &incoming.request;
+        if request.method == Method::Options {
+            // A load balancer's probe must see that a draining node takes no calls.
+            let response = if self.is_draining {
+                refusal(request, &Cause::ShuttingDown)
+            } else {
+                Agent::capabilities(&request.headers)
+            };
+            return cx.agent.refuse(&incoming, response);
+        }
+        if has_looped(request, cx) {
+            return cx.agent.refuse(&incoming, refusal(request, &Cause::Loop));
+        }
+        match self.authenticate(&incoming, cx) {
+            Err(response) => cx.agent.refuse(&incoming, response),
+            Ok(principal) if request.method == Method::Register => {
+                let response = register(&incoming, &principal, cx);
+                cx.services.agent.respond(cx.now, &incoming, response);
+            }
+            Ok(principal) => self.handle_invite(incoming, principal, cx),
+        }
+    }
+
+    fn authenticate(&mut self, incoming: &Incoming, cx: &mut Context) -> Result<Principal, Response> {
+        let (request, source, config) = (&incoming.request, incoming.flow.remote.ip(), cx.config.clone());
+        let credentials = Authenticator::credentials(request, &config);
+        let bearer = request
+            .headers
+            .all("Authorization")
+            .filter_map(|value| value.split_once(' '))
+            .find(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"));
+        if let Some(trunk) =
+            trunk_at(&incoming.flow, cx).filter(|_| request.method == Method::Invite && credentials.is_none())
+        {
+            return Ok(Principal::unlimited(Party::Trunk(trunk)));
+        }
+        let name = credentials.as_ref().and_then(|fields| fields.get("username")).unwrap_or_default();
+        if (credentials.is_some() || bearer.is_some())
+            && self.guard.is_locked(cx.now, source, &name, &config.limits)
+        {
+            return Err(Response::to(&request.headers, 403)
+                .with_reason("Too Many Failed Logins")
+                .with("Retry-After", "60"));
+        }
+        let mut is_stale = false;
+        if let Some(fields) = &credentials {
+            match self.authenticator.verify(cx.now, request, fields, source, &config) {
+                Verdict::Accepted(user) => return Ok(Principal::unlimited(Party::User(user))),
+                Verdict::Stale => is_stale = true,
+                Verdict::Wrong => {
+                    self.guard.note_failure(cx.now, source, &name, "wrong user name or password")
+                }
+            }
+        } else if let Some((_, bearer)) = bearer {
+            match token::verify(bearer.trim(), cx.driver.unix_time(), &config) {
+                Ok(principal) => return Ok(principal),
+                Err(cause) => self.guard.note_failure(cx.now, source, "", cause),
+            }
+        }
+        Err(self.authenticator.challenge(cx.now, request, incoming.id, source, is_stale, &config))
+    }
+
+    fn handle_invite(&mut self, incoming: Incoming, principal: Principal, cx: &mut Context) {
+        let request = &incoming.request;
+        let refuse = |response, cx: &mut Context| cx.services.agent.respond(cx.now, &incoming, response);
+        let Some(caller) = caller_identity(request, &principal, cx) else {
+            return refuse(
+                Response::to(&request.headers, 403).with_reason("From Is Not The Authenticated User"),
+                cx,
+            );
+        };
+        let offer = match request.sdp().as_deref().map(Sdp::parse).transpose() {
+            Ok(offer) => offer,
+            Err(error) => {
+                return refuse(
+                    Response::to(&request.headers, 400).with_reason(format!("Bad SDP: {error}")),
+                    cx,
+                );
+            }
+        };
+        if let Some(replaces) = request.headers.get("Replaces") {
+            let named = leg_named_by(replaces, cx);
+            let own = named.and_then(|leg| Some((leg, self.call_with_leg_of(&principal.party, leg, cx)?)));
+            return match own {
+                None => refuse(Response::to(&request.headers, if named.is_some() { 403 } else { 481 }), cx),
+                Some((_, call))
+                    if !call.is_established() || replaces.to_ascii_lowercase().contains("early-only") =>
+                {
+                    refuse(Response::to(&request.headers, 486), cx)
+                }
+                Some((old, call)) => {
+                    let id = call.id;
+                    if let Ok(new) = open_caller(incoming, id, principal, caller, offer.as_ref(), cx) {
+                        self.with_call(id, cx, |call, cx| call.replace(old, new, cx));
+                    }
+                }
+            };
+        }
+
+        let number = dialled_number(request, &principal, cx);
+        let hops = request
+            .headers
+            .number("Max-Forwards")
+            .unwrap_or(Dial::MAX_FORWARDS.into())
+            .min(Dial::MAX_FORWARDS.into()) as u8;
+        let headers = dialling::passed_headers(request.headers.iter(), &cx.config);
+        let dial = Dial {
+            principal,
+            caller,
+            number: number.clone().unwrap_or_default(),
+            headers,
+            max_forwards: hops.saturating_sub(1),
+        };
+        let id = self.next_call_id();
+        cx.note_start(id, &dial);
+        let plan = match number
+            .and_then(|_| if hops == 0 { Err(Cause::TooManyHops) } else { self.admit(&dial, cx) })
+        {
+            Ok(plan) => plan,
+            Err(cause) => {
+                refuse(refusal(request, &cause), cx);
+                return cx.note_end(id, &cause);
+            }
+        };
+        match open_caller(incoming, id, dial.principal.clone(), dial.caller.clone(), offer.as_ref(), cx) {
+            Ok(leg) => self.start_call(id, leg, dial, plan, cx),
+            Err(cause) => cx.note_end(id, &cause),
+        }
+    }
+
+    /// Holds open the NAT bindings that incoming calls depend on.
+    pub(super) fn keep_flows_alive(&mut self, cx: &mut Context) {
+        if self.keepalive_at.take_if(|at| *at <= cx.now).is_none() {
+            return;
+        }
+        self.keepalive_at = cx.config.sip.keepalive.unless_zero().map(|interval| cx.now + interval);
+        let phones =
+            cx.registrar.bindings().filter(|binding| binding.is_behind_nat).map(|binding| &binding.flow);
+        let flows = phones.chain(cx.trunks.registrations().map(|(_, flow)| flow));
+        // A WebSocket has pings of its own.
+        for flow in flows.filter(|flow| !flow.transport.is_websocket()).cloned().collect::<Vec<_>>() {
+            cx.agent.send_keepalive(Flow { dial_port: None, ..flow });
+        }
+    }
+}
+
+fn refusal(request: &Request, cause: &Cause) -> Response {
+    let response = Response::to(&request.headers, cause.failure_status()).with_reason(cause.reason());
+    if response.status == 503 { response.with("Retry-After", "5") } else { response }
+}
+
+/// Our own INVITE, come back for the same user. For another user it is a spiral, which is legal.
+fn has_looped(request: &Request, cx: &Context) -> bool {
+    let is_direct = request.headers.list("Via").count() == 1;
+    cx.agent
+        .calling(request.headers.call_id())
+        .is_some_and(|user| is_direct || Uri::parse(&request.uri).is_some_and(|uri| uri.user == user))
+}
+
+/// The trunk that needs no password on this flow: by `accept_from`, or as our registrar.
+fn trunk_at(flow: &Flow, cx: &Context) -> Option<String> {
+    let registrar = || {
+        cx.trunks
+            .registrations()
+            .find(|(_, ours)| ours.is_same_connection(flow))
+            .map(|(name, _)| name.to_owned())
+    };
+    let trunk = cx.config.trunk_accepting(flow.remote).map(|trunk| trunk.name.clone()).or_else(registrar);
+    // Any web page that a browser on a trunk's host opens could use a WebSocket.
+    trunk.filter(|_| !flow.transport.is_websocket())
+}
+
+fn trunk_of<'a>(principal: &Principal, cx: &'a Context) -> Option<&'a Trunk> {
+    if let Party::Trunk(name) = &principal.party { cx.config.trunk(name) } else { None }
+}
+
+fn register(incoming: &Incoming, principal: &Principal, cx: &mut Context) -> Response {
+    let headers = &incoming.request.headers;
+    match headers.address("To").map(|to| to.uri) {
+        Some(to) if to.scheme != Scheme::Sip => Response::to(headers, 400).with_reason("To Is Not A SIP URI"),
+        Some(to) if to.user.to_lowercase() == principal.name() => {
+            let (longest, most) = (cx.config.sip.max_registration.0, cx.config.limits.logins_per_user);
+            let registrant = Registrant {
+                user: principal.name(),
+                destinations: principal.destinations.as_deref(),
+                longest,
+                most,
+            };
+            cx.services.registrar.register(cx.now, &registrant, &incoming.request, &incoming.flow)
+        }
+        _ => Response::to(headers, 403).with_reason("To Is Not The Authenticated User"),
+    }
+}
+
+/// `None` if a user claims to be somebody else.
+fn caller_identity(request: &Request, principal: &Principal, cx: &Context) -> Option<Identity> {
+    let from = request.headers.address("From")?;
+    let is_anonymous = from.uri.user.eq_ignore_ascii_case("anonymous");
+    let asks_privacy = request
+        .headers
+        .all("Privacy")
+        .flat_map(|value| split_unquoted(value, ';'))
+        .any(|kind| ["id", "user", "header"].iter().any(|known| known.eq_ignore_ascii_case(kind)));
+    let identity = match &principal.party {
+        Party::User(user) => {
+            let identity =
+                Identity::of_user(user, from.display_name.as_deref().filter(|_| !is_anonymous), &cx.config);
+            let is_own =
+                from.uri.user.to_lowercase() == *user || identity.caller_id.as_ref() == Some(&from.uri.user);
+            (is_own || is_anonymous).then_some(identity)?
+        }
+        Party::Trunk(_) => {
+            let asserted = request
+                .headers
+                .list("P-Asserted-Identity")
+                .filter_map(NameAddr::parse)
+                .find(|asserted| !asserted.uri.user.is_empty());
+            let shown = asserted.as_ref().unwrap_or(&from);
+            let number = dialling::read_number(&shown.uri.user, &cx.config).unwrap_or_default();
+            Identity::of_number(&number, shown.display_name.as_deref().or(from.display_name.as_deref()))
+        }
+    };
+    Some(Identity { is_private: is_anonymous || asks_privacy, ..identity })
+}
+
+fn dialled_number(request: &Request, principal: &Principal, cx: &Context) -> Result<String, Cause> {
+    let uri = Uri::parse(&request.uri).ok_or(Cause::NotFound)?;
+    let Some(trunk) = trunk_of(principal, cx) else { return dialling::read_uri(&uri, cx) };
+    // A registrar sends every number of an account to its one Contact, and names the number in To.
+    let to = request
+        .headers
+        .address("To")
+        .filter(|_| trunk.register && uri.user == trunks::account(trunk) || uri.user.is_empty());
+    // Carriers put all manner of hosts in the Request-URI.
+    dialling::read_number(&to.map_or(uri, |to| to.uri).user, &cx.config)
+}
+
+/// Opens the caller's leg, or refuses the INVITE.
+fn open_caller(
+    incoming: Incoming,
+    bridge: BridgeId,
+    principal: Principal,
+    identity: Identity,
+    offer: Option<&Sdp>,
+    cx: &mut Context,
+) -> Result<Leg, Cause> {
+    let ip = incoming.flow.remote.ip();
+    let kind = match offer {
+        _ if incoming.flow.transport.is_websocket() => MediaKind::Browser,
+        Some(offer) if jsep::offers_webrtc(offer) => MediaKind::WebRtc,
+        _ => MediaKind::Rtp(offer.and_then(jsep::audio_address).unwrap_or(ip)),
+    };
+    let trunk = trunk_of(&principal, cx);
+    let profile = Profile {
+        is_trusted: trunk.is_some(),
+        credentials: trunk.and_then(trunks::credentials),
+        session_expires: cx.config.sip.session_expires.unless_zero(),
+        ..Profile::default()
+    };
+    let carriage = Carriage::new(kind, Some(&principal.party), &cx.config);
+    let id = EndpointId(cx.next_id());
+    let opened = Leg::open(
+        id,
+        bridge,
+        Line::Sip(SipLine::new(id, None)),
+        Peer { principal: Some(principal), identity, ip },
+        carriage,
+        cx,
+    );
+    let opened = opened.and_then(|mut leg| {
+        match offer.map_or(Ok::<_, JsepError>(()), |offer| leg.take_offer(offer)) {
+            Ok(()) => Ok(leg),
+            Err(error) => {
+                leg.close(cx);
+                Err(error.into())
+            }
+        }
+    });
+    match opened {
+        Ok(mut leg) => {
+            leg.line = Line::Sip(SipLine::new(
+                id,
+                Some(cx.services.agent.take_invite(cx.now, id.0, incoming, profile)),
+            ));
+            Ok(leg)
+        }
+        Err(cause) => {
+            cx.services.agent.respond(cx.now, &incoming, refusal(&incoming.request, &cause));
+            Err(cause)
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! One side of a call: its signalling, its negotiation and its media endpoint.
+
+mod change;
+mod jsep;
+mod media;
+mod signal;
+mod sip;
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+pub use self::jsep::JsepLine;
+pub use self::media::{Carriage, MediaKind};
+pub use self::signal::{Signal, TransferTo, Word};
+pub use self::sip::{SipLine, leg_named_by};
+use super::access::Principal;
+use super::cause::Cause;
+use super::dialling::Identity;
+use super::services::Context;
+use crate::config::Codec;
+use crate::jsep::{JsepError, SdpType, Session, Side};
+use crate::media::{BridgeId, Command, EndpointId, PeerId, Source};
+use crate::sdp::{Direction, Sdp};
+use crate::sip::Headers;
+
+/// A leg has the id of its media endpoint.
+pub type LegId = EndpointId;
+
+/// How words reach a leg's peer.
+#[derive(Clone)]
+pub enum Line {
+    Sip(SipLine),
+    Jsep(JsepLine),
+}
+
+impl Line {
+    pub fn say(&self, word: Word, cx: &mut Context) {
+        match self {
+            Self::Sip(line) => line.say(word, cx),
+            Self::Jsep(line) => line.say(word, cx),
+        }
+    }
+}
+
+/// Who is at the other end of a leg.
+pub struct Peer {
+    /// `None` for a bare URI, which has no rights here.
+    pub principal: Option<Principal>,
+    pub identity: Identity,
+    /// Where its signalling comes from.
+    pub ip: IpAddr,
+}
+
+/// The negotiation with one far end. Only a SIP callee has more than one.
+struct Fork {
+    id: u64,
+    session: Session,
+    /// What may flow before the answer, whatever the descriptions say.
+    early_gate: Direction,
+    /// Counts the peer's descriptions.
+    revision: u64,
+}
+
+pub struct Leg {
+    pub id: LegId,
+    bridge: BridgeId,
+    pub line: Line,
+    pub peer: Peer,
+    carriage: Carriage,
+    /// The first is the one that the call talks to.
+    forks: Vec<Fork>,
+    pub is_caller: bool,
+    pub is_answered: bool,
+    /// The description that gave a caller early media.
+    early_sdp: Option<String>,
+    has_rung: bool,
+    feed: Option<(u64, Source)>,
+    /// The direction that the peer would have if we let it.
+    pub wish: Direction,
+    /// The other leg's wish, as this one last heard it.
+    told: Direction,
+    /// Our offer to change the call, and when to stop waiting for its answer.
+    offering: Option<(Direction, Option<Instant>)>,
+    /// After glare, no offer is made before this.
+    retry_at: Option<Instant>,
+    /// After a refusal, the other leg's wish is not put again before this.
+    insists_at: Option<Instant>,
+    refusals: u32,
+    needs_refresh: bool,
+}
+
+impl Leg {
+    /// Opens the media endpoint. The leg has fork 0, with nothing negotiated.
+    pub fn open(
+        id: LegId,
+        bridge: BridgeId,
+        line: Line,
+        peer: Peer,
+        carriage: Carriage,
+        cx: &mut Context,
+    ) -> Result<Self, Cause> {
+        let local = carriage.open_endpoint(id, bridge, &peer, cx)?;
+        cx.call_of_leg.insert(id, bridge);
+        let fork = Fork {
+            id: 0,
+            session: Session::new(local, &mut cx.random),
+            early_gate: Direction::SENDRECV,
+            revision: 0,
+        };
+        Ok(Self {
+            id,
+            bridge,
+            line,
+            peer,
+            carriage,
+            forks: vec![fork],
+            is_caller: true,
+            is_answered: false,
+            early_sdp: None,
+            has_rung: false,
+            feed: None,
+            wish: Direction::SENDRECV,
+            told: Direction::SENDRECV,
+            offering: None,
+            retry_at: None,
+            insists_at: None,
+            refusals: 0,
+            needs_refresh: false,
+        })
+    }
+
+    fn session(&self) -> &Session {
+        &self.forks[0].session
+    }
+
+    fn session_mut(&mut self) -> &mut Session {
+        &mut self.forks[0].session
+    }
+
+    fn fork_index(&self, fork: u64) -> Option<usize> {
+        self.forks.iter().position(|known| known.id == fork)
+    }
+
+    /// How it is signalled, for records and status.
+    pub fn protocol(&self) -> &'static str {
+        if matches!(self.line, Line::Sip(_)) { "sip" } else { "jsep" }
+    }
+
+    pub fn peer_id(&self) -> PeerId {
+        PeerId { endpoint: self.id, fork: self.forks[0].id }
+    }
+
+    pub fn codec(&self) -> Option<Codec> {
+        self.codec_of(self.forks[0].id)
+    }
+
+    pub fn codec_of(&self, fork: u64) -> Option<Codec> {
+        Some(self.forks[self.fork_index(fork)?].session.agreement()?.codec)
+    }
+
+    /// The codecs with which another leg would need no transcoding.
+    pub fn shared_codecs(&self) -> Vec<Codec> {
+        self.codec()
+            .filter(|_| self.is_open())
+            .map_or_else(|| self.session().usable_codecs(), |codec| vec![codec])
+    }
+
+    /// Whether the peer plays what we send, so that it no longer makes its own ringback.
+    pub fn is_open(&self) -> bool {
+        self.is_answered || self.early_sdp.is_some()
+    }
+
+    /// Applies a caller's first offer.
+    pub fn take_offer(&mut self, sdp: &Sdp) -> Result<(), JsepError> {
+        self.session_mut().set_remote(SdpType::Offer, sdp)?;
+        self.wish = self.session().offered_direction().unwrap_or(Direction::SENDRECV);
+        Ok(())
+    }
+
+    /// Makes the first offer to a callee.
+    pub fn make_offer(&mut self, caller: &Self, cx: &mut Context) -> Result<String, Cause> {
+        (self.is_caller, self.told) = (false, caller.wish);
+        Ok(self.session_mut().offer(caller.wish, &caller.shared_codecs(), &mut cx.random)?.to_string())
+    }
+
+    /// Lets ICE and DTLS finish while the call rings, with no media flowing (RFC 8829 7.3).
+    pub fn warm_up(&mut self, cx: &mut Context) {
+        if let Ok(sdp) = self.describe_to_caller(SdpType::Pranswer, Direction::INACTIVE, None, cx) {
+            self.line.say(Word::ProvisionalAnswer { sdp: &sdp, is_warmup: true }, cx);
+        }
+    }
+
+    /// Tells a caller that it rings, unless that would cut the early media it is playing.
+    pub fn ring(&mut self, cx: &mut Context) {
+        if matches!(&self.line, Line::Sip(line) if line.must_send_early_sdp(cx)) {
+            self.give_early_media(None, cx);
+        } else if !self.is_open() && !std::mem::replace(&mut self.has_rung, true) {
+            self.line.say(Word::Ringing, cx);
+        }
+    }
+
+    /// Gives a caller a provisional answer. It is two-way and never changes, so that the final
+    /// answer can repeat it whichever branch wins.
+    pub fn give_early_media(&mut self, codec: Option<Codec>, cx: &mut Context) {
+        let kind = match &self.line {
+            _ if self.is_answered => return,
+            Line::Sip(_) if self.is_open() => return,
+            Line::Sip(line) if !line.may_send_early_sdp(cx) => return self.ring(cx),
+            // SIP has no provisional answers: the description in a 183 is the answer.
+            Line::Sip(_) => SdpType::Answer,
+            Line::Jsep(_) => SdpType::Pranswer,
+        };
+        if let Ok(sdp) = self.describe_to_caller(kind, Direction::SENDRECV, codec, cx) {
+            self.line.say(Word::ProvisionalAnswer { sdp: &sdp, is_warmup: false }, cx);
+            self.early_sdp = Some(sdp);
+        }
+    }
+
+    /// Tells a caller that `callee` has answered.
+    pub fn accept(&mut self, callee: &Self, headers: Headers, cx: &mut Context) -> Result<(), Cause> {
+        self.is_answered = true;
+        let sdp = match self.early_sdp.clone().filter(|_| matches!(self.line, Line::Sip(_))) {
+            // If the callee's direction differs, a re-INVITE will say so.
+            Some(early) => early,
+            None => {
+                self.told = callee.wish;
+                self.describe_to_caller(SdpType::Answer, callee.wish, callee.codec(), cx)?
+            }
+        };
+        self.early_sdp = None;
+        self.update_media(0, cx);
+        self.line.say(Word::Accept { sdp: &sdp, headers }, cx);
+        Ok(())
+    }
+
+    /// The answer to a caller's offer, or our offer if it made none.
+    fn describe_to_caller(
+        &mut self,
+        kind: SdpType,
+        direction: Direction,
+        codec: Option<Codec>,
+        cx: &mut Context,
+    ) -> Result<String, JsepError> {
+        let codec = codec.filter(|_| self.early_sdp.is_none());
+        let sdp = if self.session().state().offerer() == Some(Side::Remote) {
+            self.session_mut().answer(kind, direction, codec, &mut cx.random)?
+        } else {
+            self.offering = Some((direction, None));
+            self.session_mut().offer(direction, codec.as_slice(), &mut cx.random)?
+        };
+        self.update_media(0, cx);
+        Ok(sdp.to_string())
+    }
+
+    /// Whether a callee's fork could be heard, or could hear, before it answers.
+    pub fn has_early_media(&self, fork: u64) -> bool {
+        self.fork_index(fork)
+            .and_then(|index| self.media_direction(index))
+            .is_some_and(|direction| direction != Direction::INACTIVE)
+    }
+
+    /// Makes the fork that answered the one that the call talks to, and hangs up any that was.
+    pub fn choose(&mut self, fork: u64, cx: &mut Context) {
+        let Some(index) = self.fork_index(fork) else { return };
+        let previous = self.forks[0].id;
+        self.forks.swap(0, index);
+        if let Line::Sip(line) = &mut self.line {
+            line.choose(fork, cx);
+        }
+        if std::mem::replace(&mut self.is_answered, true) {
+            self.end_fork(previous, cx);
+            self.told = self.session().agreement().map_or(self.told, |agreement| agreement.local_direction());
+        }
+        (self.wish, self.offering, self.retry_at) = (Direction::SENDRECV, None, None);
+        self.note_answer(self.told);
+        self.update_media(0, cx);
+    }
+
+    /// Wants no other fork to answer any more.
+    pub fn settle(&mut self, cx: &mut Context) {
+        if let Line::Sip(line) = &mut self.line {
+            line.stop_calling(&Cause::AnsweredElsewhere, cx);
+        }
+        while let Some(other) = self.forks.get(1) {
+            self.end_fork(other.id, cx);
+        }
+        self.forks.shrink_to_fit();
+    }
+
+    fn end_fork(&mut self, fork: u64, cx: &mut Context) {
+        if let Some(index) = self.fork_index(fork).filter(|index| *index > 0) {
+            self.forks.remove(index);
+            self.command(Command::RemovePeer(PeerId { endpoint: self.id, fork }), cx);
+            if let Line::Sip(line) = &mut self.line {
+                line.forget_fork(fork);
+            }
+        }
+    }
+
+    pub fn hang_up(self, cause: &Cause, cx: &mut Context) {
+        match &self.line {
+            Line::Jsep(line) if !self.is_answered => line.abandon(cause, cx),
+            line => line.say(Word::Hangup(cause), cx),
+        }
+        self.close(cx);
+    }
+
+    /// Frees a leg whose peer needs no word from us, or has not heard of it.
+    pub fn close(self, cx: &mut Context) {
+        cx.note_leg_closing(self.bridge, &self);
+        self.command(Command::Close(self.id), cx);
+        cx.call_of_leg.remove(&self.id);
+    }
+}

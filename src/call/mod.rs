@@ -1,0 +1,29 @@
+//! Calls: who may make one, where it goes, and how its legs are joined.
+//!
+//! [`Gateway`] takes messages from the world and turns them into calls. A `Call` joins two legs
+//! and knows neither SIP nor JSON. `leg/sip.rs` and `leg/jsep.rs` translate its words.
+
+mod access;
+mod addresses;
+mod cause;
+mod dialling;
+mod early_media;
+mod gateway;
+mod hunt;
+mod joined;
+mod ledger;
+mod leg;
+mod logins;
+mod outgoing;
+mod ports;
+mod routing;
+mod services;
+#[cfg(any(test, fuzzing))]
+pub mod tests;
+mod token;
+mod trunks;
+
+pub use self::gateway::{CallStatus, Gateway};
+pub use self::ledger::Record;
+pub use self::logins::SocketId;
+pub use self::services::Driver;

@@ -1,0 +1,224 @@
+//! Opens a leg toward one place where a destination can be reached, with an offer that fits it.
+
+use std::collections::VecDeque;
+
+use super::access::Principal;
+use super::cause::Cause;
+use super::dialling::{Dial, Identity};
+use super::leg::{Carriage, JsepLine, Leg, Line, MediaKind, Peer, SipLine};
+use super::logins::LoginId;
+use super::routing::{Destination, rewrite};
+use super::services::Context;
+use super::trunks;
+use crate::config::{Config, Party, Trunk};
+use crate::jsep::message::{Caller, FromGateway};
+use crate::media::{BridgeId, EndpointId};
+use crate::random;
+use crate::sip::agent::{Invitation, Profile};
+use crate::sip::registrar::Binding;
+use crate::sip::wire::{escape_user, quote};
+use crate::sip::{Flow, Headers};
+
+/// Of a user's browsers, and of a user's phones, this many of the newest ring.
+const MAX_RINGING: usize = 16;
+const ANONYMOUS: &str = "\"Anonymous\" <sip:anonymous@anonymous.invalid>";
+
+pub enum Contact {
+    Browser(LoginId),
+    Phone(Box<Binding>),
+    /// One address after another.
+    Server {
+        destination: Destination,
+        flows: VecDeque<Flow>,
+    },
+}
+
+impl Contact {
+    pub fn all_of(destination: &Destination, cx: &mut Context) -> Result<Vec<Self>, Cause> {
+        let config = cx.config.clone();
+        let (server, addresses) = match destination {
+            Destination::User(name) => {
+                let browsers = cx.logins.of_user(name).take(MAX_RINGING).map(Self::Browser);
+                let phones = cx
+                    .registrar
+                    .bindings_of(name)
+                    .take(MAX_RINGING)
+                    .map(|binding| Self::Phone(Box::new(binding.clone())));
+                let contacts: Vec<_> = browsers.chain(phones).collect();
+                return if contacts.is_empty() { Err(Cause::NotLoggedIn) } else { Ok(contacts) };
+            }
+            Destination::Trunk { name, .. } => {
+                let trunk = config.trunk(name).ok_or(Cause::NotFound)?;
+                (trunk.next_hop(), cx.trunks.live_addresses(trunk))
+            }
+            Destination::Uri { server, .. } => (server, cx.trunks.addresses(server)),
+        };
+        let flows = addresses.into_iter().filter_map(|address| cx.flow_to(server, address)).collect();
+        Ok(vec![Self::Server { destination: destination.clone(), flows }])
+    }
+
+    /// Whether another address is left to try.
+    pub fn has_fallback(&self) -> bool {
+        matches!(self, Self::Server { flows, .. } if !flows.is_empty())
+    }
+
+    pub fn call(
+        &mut self,
+        bridge: BridgeId,
+        dial: &Dial,
+        caller: &Leg,
+        cx: &mut Context,
+    ) -> Result<Leg, Cause> {
+        let config = cx.config.clone();
+        let mut invitation = |flow: Flow, uri: String| Invitation {
+            flow,
+            from: from(&dial.caller, None, &config.domain),
+            to: format!("<{uri}>"),
+            uri,
+            max_forwards: dial.max_forwards,
+            headers: dial.headers.clone(),
+            sdp: String::new(),
+            profile: Profile {
+                session_expires: config.sip.session_expires.unless_zero(),
+                ..Profile::default()
+            },
+        };
+        let (principal, identity, invitation) = match self {
+            Self::Browser(login) => return call_browser(*login, bridge, dial, caller, cx),
+            Self::Phone(binding) => {
+                let mut invitation = invitation(binding.flow.clone(), binding.contact.clone());
+                invitation.to = format!("<sip:{}@{}>", escape_user(&binding.user), config.domain);
+                invitation.profile.is_behind_nat = binding.is_behind_nat;
+                let principal = Principal {
+                    party: Party::User(binding.user.clone()),
+                    destinations: binding.destinations.clone(),
+                };
+                (Some(principal), Identity::of_user(&binding.user, None, &config), invitation)
+            }
+            Self::Server { destination, flows } => {
+                let (principal, number, mut invitation) = server_invitation(
+                    destination,
+                    flows.pop_front().ok_or(Cause::Unreachable)?,
+                    &mut invitation,
+                    dial,
+                    &config,
+                )?;
+                invitation.profile.is_trusted = true;
+                (principal, Identity::of_number(&number, None), invitation)
+            }
+        };
+        let ip = invitation.flow.remote.ip();
+        let kind =
+            if invitation.flow.transport.is_websocket() { MediaKind::Browser } else { MediaKind::Rtp(ip) };
+        let id = EndpointId(cx.next_id());
+        let (leg, sdp) = open(
+            id,
+            bridge,
+            Line::Sip(SipLine::new(id, None)),
+            Peer { principal, identity, ip },
+            kind,
+            caller,
+            cx,
+        )?;
+        cx.services.agent.invite(cx.now, id.0, Invitation { sdp, ..invitation });
+        Ok(leg)
+    }
+}
+
+fn open(
+    id: EndpointId,
+    bridge: BridgeId,
+    line: Line,
+    peer: Peer,
+    kind: MediaKind,
+    caller: &Leg,
+    cx: &mut Context,
+) -> Result<(Leg, String), Cause> {
+    let carriage = Carriage::new(kind, peer.principal.as_ref().map(|principal| &principal.party), &cx.config);
+    let mut leg = Leg::open(id, bridge, line, peer, carriage, cx)?;
+    match leg.make_offer(caller, cx) {
+        Ok(sdp) => Ok((leg, sdp)),
+        Err(cause) => {
+            leg.close(cx);
+            Err(cause)
+        }
+    }
+}
+
+fn call_browser(
+    id: LoginId,
+    bridge: BridgeId,
+    dial: &Dial,
+    caller: &Leg,
+    cx: &mut Context,
+) -> Result<Leg, Cause> {
+    let login = cx.logins.get(id).ok_or(Cause::NotLoggedIn)?;
+    let identity = Identity::of_user(login.principal.name(), None, &cx.config);
+    let peer = Peer { principal: Some(login.principal.clone()), identity, ip: login.address.ip() };
+    let call = format!("in-{}", random::token(&mut cx.random, 16));
+    let line = Line::Jsep(JsepLine { login: id, call: call.clone() });
+    let (leg, sdp) = open(EndpointId(cx.next_id()), bridge, line, peer, MediaKind::Browser, caller, cx)?;
+    cx.logins.add_call(id, &call, leg.id);
+    let (from, name) = dial.caller.shown();
+    let caller = Caller { from, name, to: &dial.number, headers: JsepLine::headers(&dial.headers) };
+    cx.tell(id, &FromGateway::Offer { call: &call, sdp: &sdp, caller: Some(caller) });
+    Ok(leg)
+}
+
+fn server_invitation(
+    destination: &Destination,
+    flow: Flow,
+    invitation: &mut dyn FnMut(Flow, String) -> Invitation,
+    dial: &Dial,
+    config: &Config,
+) -> Result<(Option<Principal>, String, Invitation), Cause> {
+    match destination {
+        Destination::Uri { user, server } => {
+            Ok((None, user.clone(), invitation(flow, trunks::uri_at(server, user))))
+        }
+        Destination::Trunk { name, number } => {
+            let trunk = config.trunk(name).ok_or(Cause::NotFound)?;
+            let mut invitation = invitation(
+                flow,
+                trunks::uri_at(&trunk.address, &rewrite(number, trunk.strip, &trunk.prefix)),
+            );
+            invitation.headers.append(trunks::route_headers(trunk).with("P-Early-Media", "supported"));
+            let (from, headers) = identity_for_trunk(&dial.caller, trunk, config);
+            invitation.from = from;
+            invitation.headers.append(headers);
+            invitation.profile.credentials = trunks::credentials(trunk);
+            Ok((Some(Principal::unlimited(Party::Trunk(name.clone()))), number.clone(), invitation))
+        }
+        Destination::User(_) => Err(Cause::NotFound),
+    }
+}
+
+/// From, and the headers of RFC 3325 that tell a trusted carrier who really calls.
+fn identity_for_trunk(caller: &Identity, trunk: &Trunk, config: &Config) -> (String, Headers) {
+    let domain = trunks::from_domain(trunk, config);
+    let number = caller.caller_id.as_deref().unwrap_or(&caller.number);
+    let mut headers = Headers::default();
+    if trunk.assert_identity {
+        headers.add("P-Asserted-Identity", address(caller.name.as_deref(), number, &domain));
+    }
+    if caller.is_private {
+        headers.add("Privacy", "id");
+    }
+    // A carrier that knows the account by From has to see it there, even on a private call.
+    let from = match &trunk.from_user {
+        Some(account) => address(caller.shown().1, account, &domain),
+        None => from(caller, Some(number), &domain),
+    };
+    (from, headers)
+}
+
+fn from(caller: &Identity, number: Option<&str>, domain: &str) -> String {
+    if caller.is_private || caller.number.is_empty() {
+        return ANONYMOUS.to_owned();
+    }
+    address(caller.name.as_deref(), number.unwrap_or(&caller.number), domain)
+}
+
+fn address(name: Option<&str>, user: &str, domain: &str) -> String {
+    format!("{}<sip:{}@{domain}>", name.map_or(String::new(), |name| quote(name) + " "), escape_user(user))
+}

@@ -1,0 +1,262 @@
+//! One media thread's loop.
+//!
+//! Relaying costs little but wake-ups and system calls. So while packets flow, the worker wakes on
+//! a short tick and handles all that has gathered, rather than waking for each.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, PoisonError, mpsc};
+use std::time::{Duration, Instant};
+
+use nix::sys::epoll::{EpollEvent, EpollTimeout};
+use rustc_hash::FxHashMap;
+
+use super::batch::{self, Inbox};
+use super::sockets::{BELL, Sockets};
+use super::{Mailbox, Message, Parcel, Post};
+use crate::daemon::clock;
+use crate::media::{BridgeId, Claim, Command, Dropped, Engine, Identity, Protocol, Socket};
+
+const TICK: Duration = Duration::from_millis(2);
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
+const LOAD_WINDOW: Duration = Duration::from_millis(250);
+const MAX_READY: usize = 1024;
+/// For each round, so that a flood on one socket cannot starve the others.
+const MAX_SHARED_BATCHES: usize = 32;
+const MAX_PORT_PACKETS: usize = 16;
+const MAX_HANDED_PACKETS: usize = 8192;
+
+pub struct Worker {
+    index: usize,
+    post: Arc<Post>,
+    mail: mpsc::Receiver<Message>,
+    /// Taken out of the mailbox while making sure that it was empty.
+    early_mail: Option<Message>,
+    engine: Engine,
+    sockets: Sockets,
+    /// The bridges whose home this is, and that have moved.
+    moved: FxHashMap<BridgeId, usize>,
+    load_since: Instant,
+    rested: Duration,
+}
+
+impl Worker {
+    pub fn spawn(
+        index: usize,
+        post: Arc<Post>,
+        mail: mpsc::Receiver<Message>,
+        shared: Vec<UdpSocket>,
+        identity: Identity,
+        opus_complexity: u8,
+    ) -> io::Result<()> {
+        let (started, outcome) = mpsc::channel();
+        std::thread::Builder::new().name(format!("media-{index}")).spawn(move || {
+            match Sockets::new(index, post.clone(), shared) {
+                Ok(sockets) => {
+                    let _ = started.send(Ok(()));
+                    let now = Instant::now();
+                    let engine =
+                        Engine::new(now, clock::unix_time(), identity, clock::random(), opus_complexity);
+                    Self {
+                        index,
+                        post,
+                        mail,
+                        early_mail: None,
+                        engine,
+                        sockets,
+                        moved: FxHashMap::default(),
+                        load_since: now,
+                        rested: Duration::ZERO,
+                    }
+                    .run();
+                }
+                Err(error) => _ = started.send(Err(error)),
+            }
+        })?;
+        outcome.recv().map_err(io::Error::other)?
+    }
+
+    fn mailbox(&self) -> &Mailbox {
+        &self.post.mailboxes[self.index]
+    }
+
+    fn run(mut self) {
+        let mut inbox = Inbox::new();
+        let mut ready = vec![EpollEvent::empty(); MAX_READY];
+        loop {
+            let mut count = self.sockets.epoll.wait(&mut ready, EpollTimeout::ZERO).unwrap_or(0);
+            if count == 0 {
+                count = self.sleep_until_needed(&mut ready);
+            }
+            let now = Instant::now();
+            while let Some(message) = self.early_mail.take().or_else(|| self.mail.try_recv().ok()) {
+                self.handle_message(now, message);
+            }
+            ready[..count].iter().for_each(|event| self.read(now, event.data(), &mut inbox));
+            self.sockets.flush();
+
+            // Handshakes and codecs have the rest of the tick, and always at least one turn.
+            let next_tick = now + TICK;
+            let mut now = Instant::now();
+            while self.engine.work(now, &mut self.sockets) {
+                now = Instant::now();
+                if now >= next_tick {
+                    break;
+                }
+            }
+            self.sockets.flush();
+            let now = Instant::now();
+            self.note_round(now);
+            if (1..MAX_READY).contains(&count) && now < next_tick {
+                self.rested += next_tick - now;
+                std::thread::sleep(next_tick - now);
+            }
+        }
+    }
+
+    fn sleep_until_needed(&mut self, ready: &mut [EpollEvent]) -> usize {
+        let now = Instant::now();
+        let wait = self
+            .engine
+            .deadline()
+            .map_or(LONGEST_SLEEP, |at| at.saturating_duration_since(now).min(LONGEST_SLEEP));
+        self.mailbox().is_asleep.store(true, Ordering::SeqCst);
+        self.early_mail = self.mail.try_recv().ok();
+        let mut count = 0;
+        if self.early_mail.is_none() && !wait.is_zero() {
+            count = self.sockets.epoll.wait(ready, wait.as_micros().div_ceil(1000) as u16).unwrap_or(0);
+            self.rested += now.elapsed();
+        }
+        self.mailbox().is_asleep.store(false, Ordering::SeqCst);
+        count
+    }
+
+    fn note_round(&mut self, now: Instant) {
+        let window = now - self.load_since;
+        if window >= LOAD_WINDOW {
+            let busy = 1.0 - std::mem::take(&mut self.rested).div_duration_f32(window);
+            let mailbox = self.mailbox();
+            mailbox.load.store(
+                (mailbox.load.load(Ordering::Relaxed) + (busy * 1000.0) as u32) / 2,
+                Ordering::Relaxed,
+            );
+            mailbox.rounds.fetch_add(1, Ordering::Relaxed);
+            self.load_since = now;
+        }
+    }
+
+    fn read(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {
+        if token == BELL {
+            // Reading silences it; the mail has been seen to.
+            let _ = self.mailbox().bell.read();
+            return;
+        }
+        for _ in 0..MAX_SHARED_BATCHES {
+            let Some((name, socket)) = self.sockets.get(token) else { return };
+            let count =
+                inbox.fill(socket, if name == Socket::Shared { batch::CAPACITY } else { MAX_PORT_PACKETS });
+            for (from, packet) in inbox.datagrams() {
+                if let Some(claim) = self.engine.handle_packet(now, name, from, packet, &mut self.sockets) {
+                    self.hand_over(&claim, from, packet);
+                }
+            }
+            if count < batch::CAPACITY {
+                return;
+            }
+        }
+    }
+
+    fn hand_over(&self, claim: &Claim, from: SocketAddr, packet: &[u8]) {
+        let bridge = self.post.directory.lock().unwrap_or_else(PoisonError::into_inner).get(claim).copied();
+        let Some(bridge) = bridge else { return Dropped::Stray.count() };
+        let home = self.moved.get(&bridge).copied().unwrap_or(self.post.home_of(bridge));
+        self.forward(home, bridge, Parcel::Packet { from, bytes: packet.to_vec(), arrived_at: self.index });
+    }
+
+    fn forward(&self, worker: usize, bridge: BridgeId, parcel: Parcel) {
+        let waiting = &self.post.mailboxes[worker].packets_waiting;
+        if matches!(parcel, Parcel::Packet { .. })
+            && waiting.fetch_add(1, Ordering::Relaxed) >= MAX_HANDED_PACKETS
+        {
+            waiting.fetch_sub(1, Ordering::Relaxed);
+            return Dropped::Overflow.count();
+        }
+        self.post.send(worker, Message::ForBridge(bridge, parcel));
+    }
+
+    fn handle_message(&mut self, now: Instant, message: Message) {
+        match message {
+            Message::ForBridge(id, parcel) => {
+                if matches!(parcel, Parcel::Packet { .. }) {
+                    self.mailbox().packets_waiting.fetch_sub(1, Ordering::Relaxed);
+                }
+                let home = self.post.home_of(id);
+                match self.moved.get(&id) {
+                    Some(owner) => self.forward(*owner, id, parcel),
+                    None if home == self.index || self.engine.bridge(id).is_some() => {
+                        self.handle_parcel(now, id, parcel)
+                    }
+                    // The bridge has ended here. Its home must hear that before it sees the parcel again.
+                    None => {
+                        self.post.send(home, Message::Forget(id));
+                        self.forward(home, id, parcel);
+                    }
+                }
+            }
+            Message::Adopt(id, bridge, mut sockets) => {
+                for (endpoint, port) in bridge.ports() {
+                    self.sockets
+                        .add(endpoint, sockets.extract_if(.., |(own, _)| *own & !1 == port).collect());
+                }
+                self.engine.adopt(now, id, bridge, &mut self.sockets);
+            }
+            Message::Forget(id) => _ = self.moved.remove(&id),
+            Message::Measure(reply) => _ = reply.send(self.engine.qualities().collect()),
+        }
+    }
+
+    fn handle_parcel(&mut self, now: Instant, id: BridgeId, parcel: Parcel) {
+        let home = self.post.home_of(id);
+        match parcel {
+            Parcel::Command(Command::Move(endpoint, to), _) => {
+                if let Some(detached) = self.engine.detach(id, endpoint, &mut self.sockets) {
+                    let sockets = self.sockets.take(endpoint);
+                    self.forward(self.post.home_of(to), to, Parcel::Attach(Box::new(detached), sockets));
+                }
+            }
+            Parcel::Command(command, sockets) => {
+                if let Command::Open { endpoint, .. } = command {
+                    self.sockets.add(endpoint, sockets);
+                }
+                self.engine.handle_command(now, id, command, &mut self.sockets);
+            }
+            Parcel::Attach(endpoint, sockets) => {
+                self.sockets.add(endpoint.id, sockets);
+                self.engine.attach(now, id, *endpoint, &mut self.sockets);
+            }
+            Parcel::Packet { from, bytes, arrived_at } => {
+                if self.engine.handle_packet(now, Socket::Shared, from, &bytes, &mut self.sockets).is_some() {
+                    Dropped::Stray.count();
+                } else if home == self.index
+                    && arrived_at != home
+                    && Protocol::of(&bytes) == Some(Protocol::Rtp)
+                {
+                    self.move_bridge(id, arrived_at);
+                }
+            }
+        }
+        if home != self.index && self.engine.bridge(id).is_none() {
+            self.post.send(home, Message::Forget(id));
+        }
+    }
+
+    fn move_bridge(&mut self, id: BridgeId, to: usize) {
+        let Some(bridge) = self.engine.release(id) else { return };
+        // What is queued here must not be overtaken by what the new owner sends.
+        self.sockets.flush();
+        let sockets = bridge.ports().flat_map(|(endpoint, _)| self.sockets.take(endpoint)).collect();
+        self.moved.insert(id, to);
+        self.post.send(to, Message::Adopt(id, bridge, sockets));
+    }
+}

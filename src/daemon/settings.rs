@@ -1,0 +1,104 @@
+//! The configuration together with the certificates that it names.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::config::{Config, ConfigError, Surroundings, Tls};
+use crate::net::Transport;
+
+pub struct Settings {
+    pub config: Arc<Config>,
+    pub acceptor: Option<TlsAcceptor>,
+    pub connector: TlsConnector,
+}
+
+pub fn environment() -> Vec<(String, String)> {
+    std::env::vars_os()
+        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
+        .collect()
+}
+
+impl Settings {
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let config = Config::load(
+            path,
+            &Surroundings { environment: &environment(), read_file: &|path| std::fs::read(path) },
+        )?;
+        Self::new(config).map_err(|error| ConfigError { place: path.display().to_string(), ..error })
+    }
+
+    pub fn new(config: Config) -> Result<Self, ConfigError> {
+        let mut roots = RootCertStore::empty();
+        match &config.tls.ca {
+            Some(path) => _ = roots.add_parsable_certificates(certificates("tls.ca", path)?),
+            None if config.servers().any(|server| server.transport == Transport::Tls) => {
+                roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+            }
+            None => {}
+        }
+        #[allow(deprecated, reason = "webrtc-rs uses ring, and one crypto library is enough")]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let supported = "ring has the default TLS versions";
+        let client = ClientConfig::builder_with_provider(provider.clone())
+            .with_safe_default_protocol_versions()
+            .expect(supported)
+            .with_root_certificates(roots);
+        let (server, client) = match identity(&config.tls)? {
+            None => (None, client.with_no_client_auth()),
+            Some((chain, key)) => {
+                let unusable = |error| {
+                    ConfigError::at(
+                        "tls.key",
+                        format!(
+                            "cannot be used with tls.certificate ({error}); give the key that the certificate was made for"
+                        ),
+                    )
+                };
+                let server = ServerConfig::builder_with_provider(provider)
+                    .with_safe_default_protocol_versions()
+                    .expect(supported)
+                    .with_no_client_auth()
+                    .with_single_cert(chain.clone(), key.clone_key())
+                    .map_err(unusable)?;
+                // Some carriers ask who is calling.
+                (Some(server), client.with_client_auth_cert(chain, key).map_err(unusable)?)
+            }
+        };
+        Ok(Self {
+            config: Arc::new(config),
+            acceptor: server.map(|server| Arc::new(server).into()),
+            connector: Arc::new(client).into(),
+        })
+    }
+}
+
+fn identity(
+    tls: &Tls,
+) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, ConfigError> {
+    let (Some(certificate), Some(key)) = (&tls.certificate, &tls.key) else { return Ok(None) };
+    let chain = certificates("tls.certificate", certificate)?;
+    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("tls.key", key, &error))?;
+    Ok(Some((chain, key)))
+}
+
+fn certificates(key: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
+    match CertificateDer::pem_file_iter(path).and_then(Iterator::collect::<Result<Vec<_>, _>>) {
+        Ok(chain) if chain.is_empty() => Err(unreadable(key, path, &"it holds no certificate")),
+        outcome => outcome.map_err(|error| unreadable(key, path, &error)),
+    }
+}
+
+fn unreadable(key: &str, path: &Path, cause: &dyn std::fmt::Display) -> ConfigError {
+    ConfigError::at(
+        key,
+        format!(
+            "{} cannot be read: {cause}; give a PEM file that the daemon's user may read",
+            path.display()
+        ),
+    )
+}

@@ -1,0 +1,401 @@
+//! The gateway's end of one leg: a transport, the peers behind it, and the one stream it sends.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use bytes::BytesMut;
+
+use super::inbound::{Heard, Inbound, MAX_ONSET, MAX_ONSET_PACKETS};
+use super::outbound::{Emit, Outbound};
+use super::rtcp::Reports;
+use super::rtp::{Header, Protocol};
+use super::stream::Stream;
+use super::transport::dtls::Progress;
+use super::transport::ice::Check;
+use super::transport::latch::Paths;
+use super::transport::srtp::Decrypter;
+use super::transport::webrtc::WebRtc;
+use super::{
+    Context, Dropped, EndpointId, Event, LocalTransport, Loss, PeerId, PeerSettings, PeerTransport, Quality,
+    SdesKey, Socket, Source,
+};
+use crate::timers::{earliest, is_due};
+
+pub(super) struct Peer {
+    pub fork: u64,
+    settings: PeerSettings,
+    decrypter: Option<Decrypter>,
+    pub inbound: Inbound,
+}
+
+impl Peer {
+    fn sdes_keys(&self) -> Option<&super::SdesKeys> {
+        match &self.settings.transport {
+            PeerTransport::Rtp(peer) => peer.keys.as_ref(),
+            PeerTransport::WebRtc { .. } => None,
+        }
+    }
+
+    pub fn is_received(&self) -> bool {
+        self.settings.direction.receives
+    }
+}
+
+enum Link {
+    WebRtc(WebRtc),
+    Rtp(RtpPort),
+}
+
+struct RtpPort {
+    port: u16,
+    paths: Paths,
+    /// RTP often outruns the description that explains it.
+    unexplained: VecDeque<(Instant, SocketAddr, Vec<u8>)>,
+    sending_key: Option<SdesKey>,
+}
+
+pub struct Endpoint {
+    pub id: EndpointId,
+    link: Link,
+    pub(super) peers: Vec<Peer>,
+    /// The fork that we send to, and what it hears.
+    pub(super) feed: Option<(u64, Source)>,
+    pub(super) outbound: Outbound,
+    encrypter: Option<rtc_srtp::context::Context>,
+    reports: Reports,
+    /// The last sign of life from a peer that has shown that it gives such signs even when mute.
+    alive_at: Option<Instant>,
+    was_transcoded: bool,
+}
+
+impl Endpoint {
+    pub(super) fn new(id: EndpointId, ssrc: u32, transport: LocalTransport, cx: &mut Context) -> Self {
+        let link = match transport {
+            LocalTransport::WebRtc(ice) => Link::WebRtc(WebRtc::new(ice)),
+            LocalTransport::Rtp { port } => Link::Rtp(RtpPort {
+                port,
+                paths: Paths::default(),
+                unexplained: VecDeque::new(),
+                sending_key: None,
+            }),
+        };
+        Self {
+            id,
+            link,
+            peers: Vec::new(),
+            feed: None,
+            outbound: Outbound::new(Stream::new(ssrc, &mut cx.shared.random), cx.shared.opus_complexity),
+            encrypter: None,
+            reports: Reports::default(),
+            alive_at: None,
+            was_transcoded: false,
+        }
+    }
+
+    pub fn port(&self) -> Option<u16> {
+        match &self.link {
+            Link::Rtp(rtp) => Some(rtp.port),
+            Link::WebRtc(_) => None,
+        }
+    }
+
+    pub(super) fn webrtc(&self) -> Option<&WebRtc> {
+        match &self.link {
+            Link::WebRtc(webrtc) => Some(webrtc),
+            Link::Rtp(_) => None,
+        }
+    }
+
+    pub(super) fn forget_address(&mut self, address: SocketAddr) {
+        if let Link::WebRtc(webrtc) = &mut self.link {
+            webrtc.forget(address);
+        }
+    }
+
+    fn listener(&self) -> Option<&Peer> {
+        let (fork, _) = self.feed?;
+        self.peers.iter().find(|peer| peer.fork == fork)
+    }
+
+    /// Returns the packets that came too early, to be received again.
+    pub(super) fn set_peer(
+        &mut self,
+        fork: u64,
+        settings: PeerSettings,
+        cx: &mut Context,
+    ) -> Vec<(SocketAddr, Vec<u8>)> {
+        let mut early = Vec::new();
+        match (&mut self.link, &settings.transport) {
+            (Link::WebRtc(webrtc), PeerTransport::WebRtc { local_ice, fingerprints, is_dtls_client }) => {
+                webrtc.configure(local_ice, fingerprints, *is_dtls_client);
+            }
+            (Link::Rtp(rtp), PeerTransport::Rtp(peer)) => {
+                rtp.paths.set(cx.now, fork, peer);
+                let recent = std::mem::take(&mut rtp.unexplained)
+                    .into_iter()
+                    .filter(|(at, ..)| cx.now - *at <= MAX_ONSET);
+                early.extend(recent.map(|(_, from, packet)| (from, packet)));
+            }
+            _ => return early,
+        }
+        let (old_key, peer) = match self.peers.iter().position(|peer| peer.fork == fork) {
+            Some(index) => {
+                let peer = &mut self.peers[index];
+                let old_key = peer.sdes_keys().map(|keys| keys.remote.clone());
+                peer.settings = settings;
+                (old_key, peer)
+            }
+            None => {
+                self.peers.reserve_exact(1);
+                (
+                    None,
+                    self.peers.push_mut(Peer {
+                        fork,
+                        settings,
+                        decrypter: None,
+                        inbound: Inbound::default(),
+                    }),
+                )
+            }
+        };
+        match (old_key, peer.sdes_keys()) {
+            (Some(old), Some(new)) if old.is_same_key(&new.remote) => {}
+            (None, None) => {}
+            (_, new) => peer.decrypter = new.map(|keys| Decrypter::new(keys.remote.master())),
+        }
+        // The peer gets a fresh period to show life under the new terms.
+        self.alive_at = self.alive_at.map(|_| cx.now);
+        self.refresh(cx);
+        early
+    }
+
+    pub(super) fn remove_peer(&mut self, fork: u64, cx: &mut Context) {
+        self.peers.retain(|peer| peer.fork != fork);
+        if let Link::Rtp(rtp) = &mut self.link {
+            rtp.paths.remove(fork);
+        }
+        self.refresh(cx);
+    }
+
+    pub(super) fn set_feed(&mut self, fork: u64, source: Source, cx: &mut Context) {
+        if self.feed.replace((fork, source)).is_none_or(|(previous, _)| previous != fork) {
+            self.alive_at = None;
+        }
+        self.refresh(cx);
+    }
+
+    /// Brings the sending side in line with the listener's settings.
+    fn refresh(&mut self, cx: &mut Context) {
+        let listener = self.peers.iter().find(|peer| self.feed.is_some_and(|(fork, _)| fork == peer.fork));
+        if let (Link::Rtp(rtp), Some(listener)) = (&mut self.link, listener) {
+            let key = listener.sdes_keys().map(|keys| &keys.local);
+            if !matches!((key, &rtp.sending_key), (Some(new), Some(old)) if new.is_same_key(old)) {
+                self.encrypter = key.and_then(|key| key.master().context(cx.shared.identity.crypto()));
+                rtp.sending_key = key.cloned();
+            }
+        }
+        let settings = listener.map(|peer| &peer.settings);
+        let interval = settings.and_then(|settings| settings.report_interval);
+        if interval.is_none() || self.reports.next_at.is_none() {
+            self.reports.schedule(interval.map(|mean| mean / 2), cx);
+        }
+        let is_secured = self.encrypter.is_some() || self.port().is_some();
+        let sending =
+            settings.filter(|settings| settings.direction.sends && is_secured).map(|settings| settings.send);
+        self.was_transcoded |= self.outbound.is_transcoding();
+        self.outbound.configure(cx.now, sending, self.feed.map_or(Source::Nothing, |(_, source)| source));
+    }
+
+    pub(super) fn handle_check(
+        &mut self,
+        from: SocketAddr,
+        check: &mut Check,
+        cx: &mut Context,
+    ) -> Result<(), Dropped> {
+        let Link::WebRtc(webrtc) = &mut self.link else { return Err(Dropped::Stray) };
+        webrtc.handle_check(from, check, cx)?;
+        self.alive_at = Some(cx.now);
+        Ok(())
+    }
+
+    /// Takes in a packet. For RTP that may be heard, returns who sent it and what it holds.
+    /// `plain` lends the space for what is decrypted.
+    pub(super) fn receive<'a>(
+        &mut self,
+        socket: Socket,
+        from: SocketAddr,
+        packet: &'a [u8],
+        plain: &'a mut BytesMut,
+        cx: &mut Context,
+    ) -> Result<Option<(usize, Heard<'a>)>, Dropped> {
+        let protocol = Protocol::of(packet).ok_or(Dropped::Malformed)?;
+        let listener = self.feed.map(|(fork, _)| fork);
+        let fork = match (&mut self.link, protocol) {
+            (Link::WebRtc(webrtc), Protocol::Dtls) => {
+                webrtc.queue_dtls(from, packet);
+                return Ok(None);
+            }
+            (Link::WebRtc(_), _) => {
+                self.peers.iter().find(|peer| peer.decrypter.is_some()).map(|peer| peer.fork)
+            }
+            (Link::Rtp(rtp), Protocol::Rtcp) => {
+                listener.filter(|fork| rtp.paths.takes_rtcp(*fork, from, socket == Socket::Port(rtp.port)))
+            }
+            (Link::Rtp(rtp), Protocol::Rtp) if socket == Socket::Port(rtp.port) => {
+                let (header, _) = Header::read(packet).ok_or(Dropped::Malformed)?;
+                let fork = rtp.paths.attribute(cx.now, from, &header, listener);
+                if fork.is_none() {
+                    rtp.keep_unexplained(cx.now, from, packet);
+                }
+                fork
+            }
+            (Link::Rtp(_), _) => None,
+        };
+        let index = self.peers.iter().position(|peer| Some(peer.fork) == fork).ok_or(Dropped::Stray)?;
+        let peer = &mut self.peers[index];
+        let clear: &[u8] = match &mut peer.decrypter {
+            Some(decrypter) => {
+                *plain = decrypter.decrypt(protocol, packet, cx.shared.identity.crypto())?;
+                plain
+            }
+            None => packet,
+        };
+        if protocol == Protocol::Rtcp {
+            self.reports.read(clear, self.outbound.stream.ssrc, cx)?;
+            self.outbound.reported_loss_percent = self.reports.loss_percent.round().min(30.0) as u8;
+            self.alive_at = Some(cx.now);
+            return Ok(None);
+        }
+        let (header, payload) = Header::read_plain(clear).ok_or(Dropped::Malformed)?;
+        let format = peer.settings.receive.iter().find(|format| format.number == header.payload_type);
+        let heard =
+            peer.inbound.read(cx.now, header, format.ok_or(Dropped::UnknownPayload)?.payload, payload)?;
+        match &mut self.link {
+            Link::WebRtc(webrtc) => webrtc.select(from),
+            Link::Rtp(rtp) => rtp.paths.confirm(cx.now, peer.fork, from, header),
+        }
+        self.alive_at = self.alive_at.map(|_| cx.now);
+        if !peer.settings.is_answered && peer.is_received() && peer.inbound.starts_sending(cx.now, &heard) {
+            cx.report(Event::Sending(PeerId { endpoint: self.id, fork: peer.fork }, true));
+        }
+        Ok(Some((index, heard)))
+    }
+
+    /// Runs a step of the outbound side with a way to reach the listener.
+    pub(super) fn send_with(&mut self, cx: &mut Context, step: impl FnOnce(&mut Outbound, Instant, Emit)) {
+        let destination = self.destination();
+        let (encrypter, reports, now) = (&mut self.encrypter, &mut self.reports, cx.now);
+        step(&mut self.outbound, now, &mut |header, payload| {
+            let Some((socket, to)) = destination else { return };
+            header.write(payload, &mut cx.shared.packet);
+            match encrypter.as_mut().map(|encrypter| encrypter.encrypt_rtp(&cx.shared.packet)) {
+                Some(Ok(encrypted)) => cx.wire.send(socket, to, &encrypted),
+                Some(Err(_)) => return,
+                None => cx.wire.send(socket, to, &cx.shared.packet),
+            }
+            reports.packets_sent += 1;
+            reports.octets_sent += payload.len() as u64;
+        });
+    }
+
+    fn destination(&self) -> Option<(Socket, SocketAddr)> {
+        match &self.link {
+            Link::WebRtc(webrtc) => Some((Socket::Shared, webrtc.selected()?)),
+            Link::Rtp(rtp) => Some((Socket::Port(rtp.port), rtp.paths.destination(self.feed?.0)?)),
+        }
+    }
+
+    fn gives_up_at(&self) -> Option<Instant> {
+        let settings = &self.listener()?.settings;
+        // Phones on hold often stop RTCP too; browsers never stop their consent checks.
+        let may_rest = self.port().is_some() && !(settings.direction.sends && settings.direction.receives);
+        Some(self.alive_at? + settings.timeout.filter(|_| settings.is_answered && !may_rest)?)
+    }
+
+    pub(super) fn deadline(&self, now: Instant) -> Option<Instant> {
+        let handshake =
+            self.webrtc().and_then(|webrtc| if webrtc.has_work() { Some(now) } else { webrtc.deadline() });
+        let peers = self.peers.iter().filter_map(|peer| peer.inbound.deadline()).min();
+        earliest([handshake, peers, self.outbound.deadline(), self.reports.next_at, self.gives_up_at()])
+    }
+
+    pub(super) fn handle_timeout(&mut self, cx: &mut Context) {
+        self.advance_handshake(cx);
+        if is_due(self.outbound.deadline(), cx.now) {
+            self.send_with(cx, Outbound::work);
+        }
+        for peer in &mut self.peers {
+            peer.inbound.expire_onset(cx.now);
+            if peer.inbound.has_stopped_sending(cx.now) && !peer.settings.is_answered {
+                cx.report(Event::Sending(PeerId { endpoint: self.id, fork: peer.fork }, false));
+            }
+        }
+        if is_due(self.reports.next_at, cx.now) {
+            self.reports.schedule(self.listener().and_then(|peer| peer.settings.report_interval), cx);
+            self.send_report(cx);
+        }
+        if is_due(self.gives_up_at(), cx.now) {
+            self.alive_at = None;
+            cx.report(Event::Lost(self.id, Loss::Timeout));
+        }
+    }
+
+    fn advance_handshake(&mut self, cx: &mut Context) {
+        let Link::WebRtc(webrtc) = &mut self.link else { return };
+        if !webrtc.has_work() {
+            return webrtc.handle_timeout(cx);
+        }
+        match webrtc.work(cx) {
+            Progress::Pending => {}
+            Progress::WrongFingerprint => cx.report(Event::Lost(self.id, Loss::WrongFingerprint)),
+            Progress::Done { local, remote } => {
+                self.encrypter = local.context(cx.shared.identity.crypto());
+                for peer in &mut self.peers {
+                    peer.decrypter = Some(Decrypter::new(remote.clone()));
+                }
+                self.refresh(cx);
+            }
+        }
+    }
+
+    fn send_report(&mut self, cx: &mut Context) -> Option<()> {
+        let (fork, _) = self.feed?;
+        let (socket, to) = match &self.link {
+            Link::WebRtc(webrtc) => (Socket::Shared, webrtc.selected().filter(|_| self.encrypter.is_some())?),
+            Link::Rtp(rtp) => {
+                let (to, is_muxed) = rtp.paths.rtcp_destination(fork)?;
+                (Socket::Port(rtp.port + u16::from(!is_muxed)), to)
+            }
+        };
+        let peer = self.peers.iter_mut().find(|peer| peer.fork == fork)?;
+        let mut report = self.reports.write(&self.outbound.stream, &mut peer.inbound.reception, cx)?;
+        if let Some(encrypter) = &mut self.encrypter {
+            report = encrypter.encrypt_rtcp(&report).ok()?;
+        }
+        cx.wire.send(socket, to, &report);
+        Some(())
+    }
+
+    pub(super) fn quality(&self) -> Quality {
+        let reception = self.listener().or(self.peers.last()).map(|peer| &peer.inbound.reception);
+        Quality {
+            remote_address: self.destination().map(|(_, address)| address),
+            packets_sent: self.reports.packets_sent,
+            packets_received: reception.map_or(0, |reception| reception.received),
+            packets_lost: reception.map_or(0, |reception| reception.lost()),
+            jitter_ms: reception.map_or(0.0, |reception| reception.jitter_ms()),
+            round_trip_ms: self.reports.round_trip.map(|time| time.as_secs_f64() * 1000.0),
+            transcoded: self.was_transcoded || self.outbound.is_transcoding(),
+        }
+    }
+}
+
+impl RtpPort {
+    fn keep_unexplained(&mut self, now: Instant, from: SocketAddr, packet: &[u8]) {
+        if self.unexplained.len() == MAX_ONSET_PACKETS {
+            self.unexplained.pop_front();
+        }
+        self.unexplained.push_back((now, from, packet.to_vec()));
+    }
+}
