@@ -19,6 +19,8 @@ pub enum Cause {
     },
     AnsweredElsewhere,
     Transferred,
+    /// By `ringbridge hangup`.
+    Operator,
     NoAnswer,
     NoResponse,
     Unreachable,
@@ -57,6 +59,7 @@ impl Cause {
             Self::Refused { status, reason } => (*status, "refused", reason),
             Self::AnsweredElsewhere => (200, "answered_elsewhere", "Call completed elsewhere"),
             Self::Transferred => (200, "transferred", "Call Transferred"),
+            Self::Operator => (200, "operator", "Ended By The Operator"),
             Self::NoAnswer => (408, "no_answer", "No Answer"),
             Self::NoResponse => (408, "no_response", "No Response"),
             Self::Unreachable => (503, "unreachable", "Destination Unreachable"),

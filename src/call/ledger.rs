@@ -50,6 +50,8 @@ pub struct LegRecord {
     pub party: String,
     pub protocol: &'static str,
     pub codec: Option<String>,
+    #[serde(rename = "answered")]
+    pub is_answered: bool,
     #[serde(flatten)]
     pub quality: Quality,
     pub mos: Option<f64>,
@@ -66,6 +68,7 @@ impl LegRecord {
                 .map_or_else(|| format!("sip:{}", leg.peer.ip), |principal| principal.party.to_string()),
             protocol: leg.protocol(),
             codec: leg.codec().map(|codec| codec.to_string()),
+            is_answered: leg.is_answered,
             quality: Quality::default(),
             mos: None,
         }
@@ -127,6 +130,7 @@ impl Context<'_> {
             dial.caller.number,
             dial.number
         );
+        self.traces.start(id);
         let record = Record {
             version: RECORD_VERSION,
             id: call_id(id),
@@ -233,6 +237,7 @@ impl Context<'_> {
             && let Some(entry) = self.ledger.entries.remove(&id)
         {
             self.driver.write_record(&entry.record);
+            self.traces.finish(id, entry.record);
         }
     }
 }

@@ -11,6 +11,7 @@ use super::access::Principal;
 use super::leg::LegId;
 use super::services::Context;
 use crate::jsep::message::FromGateway;
+use crate::media::BridgeId;
 use crate::timers::Timers;
 
 /// Messages for a call that has just ended are late, not wrong.
@@ -41,6 +42,7 @@ pub struct Login {
     unacknowledged: VecDeque<String>,
     /// A browser that does not acknowledge is taken to have all that was written to its socket.
     acknowledges: bool,
+    pub is_revoked: bool,
 }
 
 impl Login {
@@ -57,6 +59,7 @@ impl Login {
             last_received: 0,
             unacknowledged: VecDeque::new(),
             acknowledges: false,
+            is_revoked: false,
         }
     }
 
@@ -121,7 +124,7 @@ impl Logins {
 
     /// The newest first.
     pub fn of_user(&self, user: &str) -> impl Iterator<Item = LoginId> {
-        self.by_user.get(user).into_iter().flatten().rev().copied()
+        self.by_user.get(user).into_iter().flatten().rev().copied().filter(|id| !self.by_id[id].is_revoked)
     }
 
     pub fn count_of(&self, user: &str) -> usize {
@@ -149,27 +152,42 @@ impl Logins {
         Some(socket)
     }
 
+    /// The login may finish its calls, and then ends.
+    pub fn revoke(&mut self, now: Instant, id: LoginId) {
+        if let Some(login) = self.by_id.get_mut(&id) {
+            (login.is_revoked, login.principal.destinations) = (true, Some(Vec::new()));
+            if login.calls.is_empty() {
+                self.expiries.set(id, Some(now));
+            }
+        }
+    }
+
     pub fn add_call(&mut self, id: LoginId, call: &str, leg: LegId) {
         if let Some(login) = self.by_id.get_mut(&id) {
             login.calls.insert(call.to_owned(), leg);
         }
     }
 
-    pub fn end_call(&mut self, id: LoginId, call: &str) {
+    pub fn end_call(&mut self, now: Instant, id: LoginId, call: &str) {
         if let Some(login) = self.by_id.get_mut(&id) {
             login.calls.remove(call);
             login.ended_calls.truncate(REMEMBERED_CALLS - 1);
             login.ended_calls.push_front(call.to_owned());
+            if login.is_revoked && login.calls.is_empty() {
+                self.expiries.set(id, Some(now));
+            }
         }
     }
 }
 
 impl Context<'_> {
-    pub fn tell(&mut self, id: LoginId, message: &FromGateway) {
+    /// `about` is the call in whose trace the message belongs.
+    pub fn tell(&mut self, id: LoginId, about: Option<BridgeId>, message: &FromGateway) {
         let logins = &mut self.services.logins;
         let Some(login) = logins.by_id.get_mut(&id) else { return };
         login.last_sent += 1;
         let text = message.to_json(Some(login.last_sent), Some(login.last_received));
+        self.services.traces.note(self.now, about, login.address, false, text.as_bytes());
         if login.acknowledges || login.socket.is_none() {
             login.unacknowledged.push_back(text.clone());
         }

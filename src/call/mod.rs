@@ -6,6 +6,7 @@
 mod access;
 mod addresses;
 mod cause;
+mod diagnosis;
 mod dialling;
 mod early_media;
 mod gateway;
@@ -21,9 +22,12 @@ mod services;
 #[cfg(any(test, fuzzing))]
 pub mod tests;
 mod token;
+mod trace;
 mod trunks;
 
-pub use self::gateway::{CallStatus, Gateway};
+pub use self::diagnosis::diagnose;
+pub use self::gateway::{CallStatus, Gateway, Overview};
 pub use self::ledger::Record;
 pub use self::logins::SocketId;
 pub use self::services::Driver;
+pub use self::trace::Ladder;

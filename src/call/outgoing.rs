@@ -120,7 +120,8 @@ impl Contact {
             caller,
             cx,
         )?;
-        cx.services.agent.invite(cx.now, id.0, Invitation { sdp, ..invitation });
+        let call_id = cx.services.agent.invite(cx.now, id.0, Invitation { sdp, ..invitation });
+        cx.traces.add_alias(bridge, &call_id);
         Ok(leg)
     }
 }
@@ -156,12 +157,14 @@ fn call_browser(
     let identity = Identity::of_user(login.principal.name(), None, &cx.config);
     let peer = Peer { principal: Some(login.principal.clone()), identity, ip: login.address.ip() };
     let call = format!("in-{}", random::token(&mut cx.random, 16));
-    let line = Line::Jsep(JsepLine { login: id, call: call.clone() });
-    let (leg, sdp) = open(EndpointId(cx.next_id()), bridge, line, peer, MediaKind::Browser, caller, cx)?;
+    let leg_id = EndpointId(cx.next_id());
+    let line = Line::Jsep(JsepLine { login: id, leg: leg_id, call: call.clone() });
+    let (leg, sdp) = open(leg_id, bridge, line, peer, MediaKind::Browser, caller, cx)?;
     cx.logins.add_call(id, &call, leg.id);
     let (from, name) = dial.caller.shown();
     let caller = Caller { from, name, to: &dial.number, headers: JsepLine::headers(&dial.headers) };
-    cx.tell(id, &FromGateway::Offer { call: &call, sdp: &sdp, caller: Some(caller) });
+    cx.traces.add_alias(bridge, &call);
+    cx.tell(id, Some(bridge), &FromGateway::Offer { call: &call, sdp: &sdp, caller: Some(caller) });
     Ok(leg)
 }
 
@@ -204,8 +207,10 @@ fn identity_for_trunk(caller: &Identity, trunk: &Trunk, config: &Config) -> (Str
     if caller.is_private {
         headers.add("Privacy", "id");
     }
-    // A carrier that knows the account by From has to see it there, even on a private call.
-    let from = match &trunk.from_user {
+    // A carrier that knows the account by From has to see it there, even on a private call, and
+    // has no use for a user's name.
+    let is_number = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
+    let from = match trunk.from_user.as_ref().or(trunk.username.as_ref().filter(|_| !is_number)) {
         Some(account) => address(caller.shown().1, account, &domain),
         None => from(caller, Some(number), &domain),
     };

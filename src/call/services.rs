@@ -11,6 +11,7 @@ use super::ledger::{Ledger, Record};
 use super::leg::LegId;
 use super::logins::{Logins, SocketId};
 use super::ports::Ports;
+use super::trace::Traces;
 use super::trunks::Trunks;
 use crate::config::Config;
 use crate::media::{BridgeId, Command, Fingerprint};
@@ -45,6 +46,7 @@ pub struct Services {
     pub trunks: Trunks,
     pub ports: Ports,
     pub ledger: Ledger,
+    pub traces: Traces,
     pub call_of_leg: FxHashMap<LegId, BridgeId>,
     /// Commands for legs on their way from one bridge to another.
     pub held_commands: FxHashMap<LegId, Vec<(BridgeId, Command)>>,

@@ -22,6 +22,23 @@ struct Files<'a> {
 }
 
 impl Files<'_> {
+    fn variable(&self, name: &str) -> Option<&Path> {
+        self.surroundings
+            .environment
+            .iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| Path::new(value))
+    }
+
+    /// Paths start at the configuration file. The unit loads `credentials/` there as systemd
+    /// credentials, so that only root need read it; under systemd the copies are used.
+    fn resolve(&self, path: &Path) -> PathBuf {
+        match (path.strip_prefix("credentials"), self.variable("CREDENTIALS_DIRECTORY")) {
+            (Ok(name), Some(copies)) => copies.join(format!("credentials_{}", name.display())),
+            _ => self.directory.join(path),
+        }
+    }
+
     /// Fills `secret` from its `_file` twin, if that is set.
     fn read_secret(
         &self,
@@ -32,7 +49,7 @@ impl Files<'_> {
         if let Some(file) = file {
             let key = format!("{key}_file");
             ensure(secret.is_none(), &key, "the secret is also given in place; keep one of the two")?;
-            let path = self.directory.join(file);
+            let path = self.resolve(file);
             let text = (self.surroundings.read_file)(&path)
                 .map_err(|error| format!("cannot be read: {error}; check the path and its permissions"))
                 .and_then(|bytes| decode(&bytes))
@@ -50,13 +67,23 @@ impl Config {
         surroundings: &Surroundings,
     ) -> Result<Self, ConfigError> {
         let files = Files { directory, surroundings };
-        for path in
-            [&mut self.tls.certificate, &mut self.tls.key, &mut self.tls.ca, &mut self.service.records_file]
-                .into_iter()
-                .flatten()
+        let (tls, service) = (&mut self.tls, &mut self.service);
+        for path in [
+            &mut tls.certificate,
+            &mut tls.key,
+            &mut tls.ca,
+            &mut service.records_file,
+            &mut service.state_file,
+        ]
+        .into_iter()
+        .flatten()
         {
-            *path = directory.join(&path);
+            *path = files.resolve(path);
         }
+        let usual = |variable, name| files.variable(variable).map(|directory| directory.join(name));
+        service.records_file = service.records_file.take().or(usual("LOGS_DIRECTORY", "calls.jsonl"));
+        service.state_file = service.state_file.take().or(usual("STATE_DIRECTORY", "registrations.json"));
+        files.read_secret("admin.token", &mut self.admin.token, &self.admin.token_file)?;
         self.finish_names()?;
         self.finish_auth(&files)?;
         self.finish_turn(&files)?;
@@ -327,6 +354,11 @@ impl User {
             DigestAlgorithm::Md5 => self.password_md5.as_ref(),
             DigestAlgorithm::Sha256 => self.password_sha256.as_ref(),
         }
+    }
+
+    pub fn has_password_of(&self, other: &Self) -> bool {
+        (&self.password, &self.password_md5, &self.password_sha256)
+            == (&other.password, &other.password_md5, &other.password_sha256)
     }
 
     /// Also the rule for the names in tokens, and for trunks.

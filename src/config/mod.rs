@@ -89,6 +89,29 @@ impl Config {
         self.trunks.iter().map(Trunk::next_hop).chain(uris)
     }
 
+    /// Puts back the running values of the keys that only a restart can change, and names those that differed.
+    pub fn keep_fixed_keys(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut changed = Vec::new();
+        macro_rules! keep {
+            ($($table:ident.$key:ident),*) => {$(
+                if std::mem::replace(&mut self.$table.$key, Clone::clone(&running.$table.$key)) != running.$table.$key {
+                    changed.push(concat!(stringify!($table), ".", stringify!($key)));
+                }
+            )*};
+        }
+        keep!(sip.listen, web.listen, web.tls_listen, admin.listen);
+        keep!(
+            media.bind,
+            media.webrtc_port,
+            media.rtp_ports,
+            media.dscp,
+            media.workers,
+            media.opus_complexity
+        );
+        keep!(service.records_file, service.state_file, service.hep_collector, service.hep_id);
+        changed
+    }
+
     /// The address under which `peer` knows our address `local`.
     pub fn advertised(&self, local: IpAddr, peer: IpAddr) -> IpAddr {
         let same_family = |ip: &IpAddr| ip.is_ipv4() == local.is_ipv4();
@@ -152,11 +175,13 @@ impl Default for Web {
 #[serde(default, deny_unknown_fields)]
 pub struct Admin {
     pub listen: Bind,
+    pub token: Option<Secret>,
+    pub token_file: Option<PathBuf>,
 }
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: Bind((Ipv4Addr::LOCALHOST, 9090).into()) }
+        Self { listen: Bind((Ipv4Addr::LOCALHOST, 9090).into()), token: None, token_file: None }
     }
 }
 
@@ -280,11 +305,21 @@ pub struct Service {
     pub log_level: LogLevel,
     pub drain_timeout: Span,
     pub records_file: Option<PathBuf>,
+    pub state_file: Option<PathBuf>,
+    pub hep_collector: Option<Bind>,
+    pub hep_id: u32,
 }
 
 impl Default for Service {
     fn default() -> Self {
-        Self { log_level: LogLevel::Info, drain_timeout: Span::seconds(300), records_file: None }
+        Self {
+            log_level: LogLevel::Info,
+            drain_timeout: Span::seconds(300),
+            records_file: None,
+            state_file: None,
+            hep_collector: None,
+            hep_id: 2001,
+        }
     }
 }
 

@@ -1,6 +1,6 @@
 //! What `ringbridge` runs with no file: SIP and web on loopback, two users, and `echo`.
 
-use super::error::StartError;
+use super::error::CommandError;
 use super::settings::{self, Settings};
 use super::{clock, echo};
 use crate::config::Config;
@@ -8,7 +8,7 @@ use crate::media::Identity;
 use crate::random;
 
 /// The settings, and what to print once the gateway is listening.
-pub async fn prepare(identity: &Identity) -> Result<(Settings, String), StartError> {
+pub async fn prepare(identity: &Identity) -> Result<(Settings, String), CommandError> {
     let echo = echo::start(identity).await?;
     let [web_password, phone_password] = [(); 2].map(|()| random::token(&mut clock::random(), 16));
     let toml = format!(

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 
+use super::hep::Hep;
 use super::hub::{Connection, Hub};
 use super::media::{self, Workers};
 use super::records::RecordWriter;
@@ -23,6 +24,7 @@ pub struct Sockets {
     pub hub: Arc<Hub>,
     pub workers: Workers,
     pub records: RecordWriter,
+    pub hep: Option<Hep>,
     /// Sending needs no readiness, so it goes round tokio.
     pub udp: Vec<(SocketAddr, UdpSocket)>,
     pub connections: HashMap<(Transport, SocketAddr), Connection>,
@@ -42,6 +44,7 @@ impl Sockets {
             hub,
             workers,
             records,
+            hep: None,
             udp,
             connections,
             browsers,
@@ -58,6 +61,17 @@ impl Sockets {
         if let Ok(addresses) = bind::host_addresses() {
             self.host_addresses = addresses;
         }
+    }
+
+    pub fn copy_to_collector(&mut self, flow: &Flow, is_incoming: bool, message: &[u8]) {
+        if self.hep.is_none() || message.trim_ascii().is_empty() {
+            return;
+        }
+        let ip = Some(flow.local.ip())
+            .filter(|ip| !ip.is_unspecified())
+            .or_else(|| self.source_ip(flow.remote.ip()));
+        let local = SocketAddr::new(ip.unwrap_or(flow.local.ip()), flow.local.port());
+        self.hep.iter().for_each(|hep| hep.copy(flow, local, is_incoming, message));
     }
 
     fn send_datagram(&self, flow: &Flow, message: &[u8]) -> Option<()> {
@@ -89,6 +103,7 @@ impl Sockets {
 impl Driver for Sockets {
     fn send_sip(&mut self, flow: &Flow, message: Vec<u8>) {
         let is_keepalive = message.trim_ascii().is_empty();
+        self.copy_to_collector(flow, false, &message);
         let sent = if flow.transport == Transport::Udp {
             self.send_datagram(flow, &message)
         } else {

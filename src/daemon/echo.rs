@@ -10,7 +10,7 @@ use tokio::net::UdpSocket;
 use tokio::sync::mpsc;
 
 use super::clock;
-use super::error::StartError;
+use super::error::CommandError;
 use super::media::{self, Workers};
 use crate::config::{Codec, Latch, Media, SrtpPolicy, Tone, Transcode};
 use crate::jsep::{self, Local, LocalMedia, SdpType};
@@ -45,7 +45,7 @@ struct Echo {
 }
 
 /// Returns the address that it takes calls on.
-pub async fn start(identity: &Identity) -> Result<SocketAddr, StartError> {
+pub async fn start(identity: &Identity) -> Result<SocketAddr, CommandError> {
     let socket = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let local = socket.local_addr()?;
     let workers = Workers::start(

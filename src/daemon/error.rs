@@ -6,16 +6,18 @@ use std::net::SocketAddr;
 use crate::config::ConfigError;
 
 #[derive(Debug, thiserror::Error)]
-pub enum StartError {
+pub enum CommandError {
     #[error("{0}")]
     Config(ConfigError),
     #[error("cannot listen on {protocol} {address} ({key}): {}", explain(cause, address))]
     Listen { key: &'static str, protocol: &'static str, address: SocketAddr, cause: io::Error },
     #[error("{0}")]
+    Admin(String),
+    #[error("{0}")]
     System(#[from] io::Error),
 }
 
-impl StartError {
+impl CommandError {
     pub fn listen(
         key: &'static str,
         protocol: &'static str,
@@ -27,12 +29,13 @@ impl StartError {
     pub fn exit_status(&self) -> u8 {
         match self {
             Self::Config(_) => 78,
+            Self::Admin(_) => 69,
             Self::Listen { .. } | Self::System(_) => 71,
         }
     }
 }
 
-impl From<ConfigError> for StartError {
+impl From<ConfigError> for CommandError {
     fn from(error: ConfigError) -> Self {
         Self::Config(error)
     }

@@ -7,15 +7,16 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use tokio::sync::{mpsc, oneshot, watch};
 
+use super::dns::Lookups;
 use super::settings::Settings;
-use crate::call::{Gateway, SocketId};
-use crate::config::Server;
+use crate::call::{Driver, Gateway, SocketId};
+use crate::config::{ConfigError, Server};
 use crate::sip::Flow;
 
 /// Messages that may wait for a connection to take them. One that falls further behind is closed.
 const MAX_UNSENT: usize = 4096;
 
-pub type Question = Box<dyn FnOnce(&Gateway) + Send>;
+pub type Question = Box<dyn FnOnce(&mut Gateway, &mut dyn Driver) + Send>;
 
 pub enum Input {
     Sip(Flow, Vec<u8>),
@@ -26,6 +27,7 @@ pub enum Input {
     SocketClosed(SocketId),
     Resolved(Server, Vec<SocketAddr>),
     Ask(Question),
+    Reloaded(Box<Result<(Settings, Lookups), ConfigError>>),
 }
 
 /// The sending end of a SIP connection. Dropping it closes the connection.
@@ -71,10 +73,11 @@ impl Hub {
 
     pub async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&Gateway) -> T + Send + 'static,
+        question: impl FnOnce(&mut Gateway, &mut dyn Driver) -> T + Send + 'static,
     ) -> Option<T> {
         let (reply, answer) = oneshot::channel();
-        self.send(Input::Ask(Box::new(move |gateway| _ = reply.send(question(gateway))))).await;
+        self.send(Input::Ask(Box::new(move |gateway, driver| _ = reply.send(question(gateway, driver)))))
+            .await;
         answer.await.ok()
     }
 

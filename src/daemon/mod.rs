@@ -8,6 +8,7 @@ mod dns;
 mod driver;
 mod echo;
 mod error;
+mod hep;
 mod hub;
 mod logging;
 mod media;
@@ -15,7 +16,9 @@ mod records;
 mod service;
 mod settings;
 mod sip_transport;
+mod state_file;
 mod stream;
+mod systemd;
 mod telemetry;
 mod web;
 
@@ -23,16 +26,22 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use self::error::StartError;
+use self::error::CommandError;
 use self::service::Service;
 use self::settings::Settings;
 use crate::media::Identity;
 
+const AFTER_HELP: &str = "SIGHUP reloads the configuration. SIGTERM lets calls finish and then exits; a second SIGTERM, or \
+    SIGINT, hangs them up first.\n\n\
+    RINGBRIDGE_SECTION__KEY in the environment overrides a key of the configuration.\n\n\
+    The exit status is 78 for a bad configuration, 71 if a port or another resource cannot be had, and 69 if the \
+    admin port cannot be reached or refuses.";
+
 /// A SIP/WebRTC gateway. With no arguments it runs a demo on loopback.
 #[derive(Parser)]
-#[command(version, args_conflicts_with_subcommands = true)]
+#[command(version, args_conflicts_with_subcommands = true, after_long_help = AFTER_HELP)]
 struct Arguments {
     /// Run the gateway with this configuration file
     #[arg(long, value_name = "FILE")]
@@ -48,18 +57,39 @@ enum Command {
         #[arg(long, value_name = "FILE")]
         config: PathBuf,
     },
+    #[command(flatten)]
+    Query(admin::client::Query),
+    /// Print the manual page
+    #[command(hide = true)]
+    Man,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 pub fn run() -> ExitCode {
     let arguments = Arguments::parse();
     let outcome = match arguments.command {
-        Some(Command::Check { config }) => Settings::load(&config)
+        Some(Command::Check { config }) => Settings::load(&config, None)
             .map(|_| print(&format!("{} is usable\n", config.display())))
-            .map_err(StartError::from),
+            .map_err(CommandError::from),
+        Some(Command::Query(query)) => query.run().map(|output| print(&output)),
+        Some(Command::Man) => clap_mangen::Man::new(Arguments::command())
+            .section("8")
+            .render(&mut io::stdout())
+            .map_err(CommandError::from),
+        Some(Command::Completions { shell }) => {
+            clap_complete::generate(
+                shell,
+                &mut Arguments::command(),
+                env!("CARGO_PKG_NAME"),
+                &mut io::stdout(),
+            );
+            Ok(())
+        }
         None => tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()
-            .map_err(StartError::from)
+            .map_err(CommandError::from)
             .and_then(|runtime| runtime.block_on(serve(arguments.config))),
     };
     outcome.map_or_else(
@@ -76,10 +106,10 @@ fn print(text: &str) {
     let _ = io::stdout().write_all(text.as_bytes());
 }
 
-async fn serve(path: Option<PathBuf>) -> Result<(), StartError> {
+async fn serve(path: Option<PathBuf>) -> Result<(), CommandError> {
     let identity = Identity::generate().map_err(io::Error::other)?;
     let (settings, banner) = match &path {
-        Some(path) => (Settings::load(path)?, String::new()),
+        Some(path) => (Settings::load(path, None)?, String::new()),
         None => demo::prepare(&identity).await?,
     };
     logging::start(settings.config.service.log_level);

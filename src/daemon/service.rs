@@ -12,14 +12,16 @@ use tokio::sync::{mpsc, watch};
 use super::admin::{self, Admin};
 use super::dns::Lookups;
 use super::driver::Sockets;
-use super::error::StartError;
+use super::error::CommandError;
+use super::hep::Hep;
 use super::hub::{Hub, Input};
 use super::media::Workers;
 use super::records::RecordWriter;
 use super::settings::Settings;
-use super::{bind, clock, sip_transport, telemetry, web};
-use crate::call::Gateway;
-use crate::config::Config;
+use super::state_file::StateFile;
+use super::{bind, clock, logging, sip_transport, systemd, telemetry, web};
+use crate::call::{Gateway, Overview};
+use crate::config::{Config, ConfigError};
 use crate::media::{BridgeId, Event, Identity};
 use crate::net::{self, Transport};
 use crate::timers::{earliest, is_due};
@@ -47,6 +49,10 @@ pub struct Service {
     path: Option<PathBuf>,
     metrics: PrometheusHandle,
     phase: Phase,
+    state_file: StateFile,
+    systemd: systemd::Reporter,
+    /// Set while a reload is under way; `true` if another was asked for meanwhile.
+    reloading: Option<bool>,
     _lookups: Lookups,
 }
 
@@ -55,7 +61,7 @@ impl Service {
         settings: Settings,
         path: Option<PathBuf>,
         identity: &Identity,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, CommandError> {
         let metrics = telemetry::start()?;
         let config = settings.config.clone();
         let (settings, current_settings) = watch::channel(Arc::new(settings));
@@ -83,10 +89,20 @@ impl Service {
         let lookups = Lookups::start(&config, &hub).await;
         listen(&config, &hub, &mut sockets)?;
         let address = config.admin.listen.0;
-        let listener = bind::tcp(address).map_err(StartError::listen("admin.listen", "TCP", address))?;
-        tokio::spawn(admin::serve(listener, Admin { hub, workers, metrics: metrics.clone() }));
+        let listener = bind::tcp(address).map_err(CommandError::listen("admin.listen", "TCP", address))?;
+        tokio::spawn(admin::serve(
+            listener,
+            Admin { hub, workers, metrics: metrics.clone(), started_at: Instant::now() },
+        ));
 
-        let gateway = Gateway::new(Instant::now(), config, identity.fingerprint(), clock::random());
+        sockets.hep = config
+            .service
+            .hep_collector
+            .map(|collector| Hep::new(collector.0, config.service.hep_id))
+            .transpose()?;
+        let (state_file, saved) = StateFile::open(config.service.state_file.clone());
+        let mut gateway = Gateway::new(Instant::now(), config, identity.fingerprint(), clock::random());
+        gateway.restore_registrations(Instant::now(), saved, &mut sockets);
         Ok(Self {
             gateway,
             sockets,
@@ -96,12 +112,15 @@ impl Service {
             path,
             metrics,
             phase: Phase::Running,
+            state_file,
+            systemd: Default::default(),
+            reloading: None,
             _lookups: lookups,
         })
     }
 
     /// `on_ready` runs once signals are being heard.
-    pub async fn run(mut self, on_ready: impl FnOnce()) -> Result<(), StartError> {
+    pub async fn run(mut self, on_ready: impl FnOnce()) -> Result<(), CommandError> {
         let [mut hangup, mut terminate, mut interrupt] = [
             signal(SignalKind::hangup())?,
             signal(SignalKind::terminate())?,
@@ -112,6 +131,7 @@ impl Service {
             self.guarded(|service, now| service.handle_input(now, input));
         }
         on_ready();
+        systemd::ready();
         let mut chores_at = Instant::now();
         let mut timer = std::pin::pin!(tokio::time::sleep(Duration::ZERO));
         while !self.is_done(Instant::now()) {
@@ -122,18 +142,21 @@ impl Service {
             tokio::select! {
                 Some((bridge, event)) = self.media_events.recv() => self.guarded(|service, now| service.gateway.handle_media_event(now, bridge, event, &mut service.sockets)),
                 Some(input) = self.inputs.recv() => self.guarded(|service, now| service.handle_input(now, input)),
-                () = &mut timer => self.guarded(|service, now| {
-                    service.gateway.handle_timeout(now, &mut service.sockets);
-                    if chores_at <= now {
-                        chores_at = now + CHORE_INTERVAL;
-                        service.do_chores();
+                () = &mut timer => {
+                    self.guarded(|service, now| service.gateway.handle_timeout(now, &mut service.sockets));
+                    if chores_at <= Instant::now() {
+                        self.do_chores().await;
+                        chores_at = Instant::now() + CHORE_INTERVAL;
                     }
-                }),
+                }
                 _ = hangup.recv() => self.reload(),
                 _ = terminate.recv() => self.guarded(Self::stop_gently),
                 _ = interrupt.recv() => self.guarded(Self::stop_now),
             }
         }
+        self.state_file.wait().await;
+        self.do_chores().await;
+        self.state_file.wait().await;
         self.sockets.records.finish();
         // The connection tasks still have last words to write.
         tokio::time::sleep(Duration::from_millis(50)).await;
@@ -158,7 +181,10 @@ impl Service {
     fn handle_input(&mut self, now: Instant, input: Input) {
         let (gateway, sockets) = (&mut self.gateway, &mut self.sockets);
         match input {
-            Input::Sip(flow, message) => gateway.handle_sip(now, flow, &message, sockets),
+            Input::Sip(flow, message) => {
+                sockets.copy_to_collector(&flow, true, &message);
+                gateway.handle_sip(now, flow, &message, sockets);
+            }
             Input::Connected(flow, connection) => {
                 _ = sockets.connections.insert((flow.transport, flow.remote), connection)
             }
@@ -179,17 +205,70 @@ impl Service {
                 gateway.handle_socket_closed(now, socket, sockets);
             }
             Input::Resolved(server, addresses) => gateway.handle_resolved(server, addresses),
-            Input::Ask(question) => question(gateway),
+            Input::Ask(question) => question(gateway, sockets),
+            Input::Reloaded(outcome) => self.finish_reload(now, *outcome),
         }
     }
 
-    fn do_chores(&mut self) {
+    async fn do_chores(&mut self) {
         self.metrics.run_upkeep();
         self.sockets.refresh_addresses();
+        let Overview { refusal, calls, browsers, phones, .. } = self.gateway.overview();
+        let state = refusal.unwrap_or_else(|| "Taking calls".into());
+        self.systemd.report(
+            format!("{state}: {calls} calls, {browsers} browsers, {phones} phones"),
+            self.sockets.workers.progress(),
+        );
+        if self.state_file.is_kept() {
+            self.state_file
+                .tend(self.gateway.changed_registrations(Instant::now(), clock::unix_time()))
+                .await;
+        }
     }
 
+    /// Files and DNS can be slow, so they are read aside while calls go on.
     fn reload(&mut self) {
-        let _ = (&self.path, &self.settings);
+        let Some(path) = self.path.clone().filter(|_| matches!(self.phase, Phase::Running)) else {
+            return log::warn!(
+                "not reloading: the demo has no file, and a gateway that is stopping has no use for one"
+            );
+        };
+        if self.reloading.replace(self.reloading.is_some()).is_some() {
+            return;
+        }
+        systemd::reloading();
+        let (hub, running) = (self.sockets.hub.clone(), self.settings.borrow().config.clone());
+        tokio::spawn(async move {
+            let loaded = tokio::task::spawn_blocking(move || Settings::load(&path, Some(&running))).await;
+            let outcome = match loaded.unwrap_or_else(|panic| Err(ConfigError::at("", panic.to_string()))) {
+                Ok(settings) => {
+                    let lookups = Lookups::start(&settings.config, &hub).await;
+                    Ok((settings, lookups))
+                }
+                Err(error) => Err(error),
+            };
+            hub.send(Input::Reloaded(Box::new(outcome))).await;
+        });
+    }
+
+    fn finish_reload(&mut self, now: Instant, outcome: Result<(Settings, Lookups), ConfigError>) {
+        metrics::counter!("ringbridge_reloads_total", "result" => if outcome.is_ok() { "applied" } else { "refused" }).increment(1);
+        let is_wanted_again = self.reloading.take() == Some(true);
+        match outcome {
+            _ if !matches!(self.phase, Phase::Running) => return,
+            Ok((settings, lookups)) => {
+                logging::set_level(settings.config.service.log_level);
+                self.gateway.reconfigure(now, settings.config.clone(), &mut self.sockets);
+                self.settings.send_replace(Arc::new(settings));
+                self._lookups = lookups;
+                log::info!("reloaded the configuration");
+            }
+            Err(error) => log::error!("the configuration is not reloaded, and the old one stays: {error}"),
+        }
+        systemd::ready();
+        if is_wanted_again {
+            self.reload();
+        }
     }
 
     fn stop_gently(&mut self, now: Instant) {
@@ -203,12 +282,14 @@ impl Service {
             patience.as_secs()
         );
         self.phase = Phase::Draining { until: now + patience };
+        systemd::stopping();
         self.gateway.drain(now, &mut self.sockets);
     }
 
     fn stop_now(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::HangingUp { .. }) {
             self.phase = Phase::HangingUp { until: now + GOODBYE_PATIENCE };
+            systemd::stopping();
             self.gateway.drain(now, &mut self.sockets);
             self.gateway.hang_up_all(now, &mut self.sockets);
         }
@@ -223,11 +304,11 @@ impl Service {
     }
 }
 
-fn listen(config: &Config, hub: &Arc<Hub>, sockets: &mut Sockets) -> Result<(), StartError> {
+fn listen(config: &Config, hub: &Arc<Hub>, sockets: &mut Sockets) -> Result<(), CommandError> {
     for listener in config.sip.listen.iter() {
         let (transport, address) = (listener.transport, listener.address);
         if transport == Transport::Udp {
-            for socket in bind::shared_udp(address, 1, SIP_DSCP).map_err(StartError::listen(
+            for socket in bind::shared_udp(address, 1, SIP_DSCP).map_err(CommandError::listen(
                 "sip.listen",
                 "UDP",
                 address,
@@ -240,7 +321,7 @@ fn listen(config: &Config, hub: &Arc<Hub>, sockets: &mut Sockets) -> Result<(), 
                 ));
             }
         } else {
-            let socket = bind::tcp(address).map_err(StartError::listen("sip.listen", "TCP", address))?;
+            let socket = bind::tcp(address).map_err(CommandError::listen("sip.listen", "TCP", address))?;
             tokio::spawn(sip_transport::accept_connections(socket, transport, address, hub.clone()));
         }
         log::info!("SIP on {}://{address}", transport.name());
@@ -250,7 +331,7 @@ fn listen(config: &Config, hub: &Arc<Hub>, sockets: &mut Sockets) -> Result<(), 
     {
         for address in addresses.iter().map(|bind| bind.0) {
             tokio::spawn(web::serve(
-                bind::tcp(address).map_err(StartError::listen(key, "TCP", address))?,
+                bind::tcp(address).map_err(CommandError::listen(key, "TCP", address))?,
                 is_tls,
                 hub.clone(),
             ));

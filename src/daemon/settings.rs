@@ -23,12 +23,17 @@ pub fn environment() -> Vec<(String, String)> {
         .collect()
 }
 
+pub fn load_config(path: &Path) -> Result<Config, ConfigError> {
+    Config::load(path, &Surroundings { environment: &environment(), read_file: &|path| std::fs::read(path) })
+}
+
 impl Settings {
-    pub fn load(path: &Path) -> Result<Self, ConfigError> {
-        let config = Config::load(
-            path,
-            &Surroundings { environment: &environment(), read_file: &|path| std::fs::read(path) },
-        )?;
+    /// For a reload, `running` is the configuration in force.
+    pub fn load(path: &Path, running: Option<&Config>) -> Result<Self, ConfigError> {
+        let mut config = load_config(path)?;
+        for key in running.map(|running| config.keep_fixed_keys(running)).unwrap_or_default() {
+            log::warn!("{key} has changed, and needs a restart to take effect");
+        }
         Self::new(config).map_err(|error| ConfigError { place: path.display().to_string(), ..error })
     }
 

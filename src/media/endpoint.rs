@@ -18,7 +18,7 @@ use super::transport::srtp::Decrypter;
 use super::transport::webrtc::WebRtc;
 use super::{
     Context, Dropped, EndpointId, Event, LocalTransport, Loss, PeerId, PeerSettings, PeerTransport, Quality,
-    SdesKey, Socket, Source,
+    SdesKey, Socket, Source, Stage,
 };
 use crate::timers::{earliest, is_due};
 
@@ -381,6 +381,15 @@ impl Endpoint {
         let reception = self.listener().or(self.peers.last()).map(|peer| &peer.inbound.reception);
         Quality {
             remote_address: self.destination().map(|(_, address)| address),
+            stray_source: if let Link::Rtp(rtp) = &self.link {
+                rtp.unexplained.back().map(|(_, from, _)| *from)
+            } else {
+                None
+            },
+            stage: match self.webrtc().filter(|_| self.encrypter.is_none()) {
+                Some(webrtc) => webrtc.selected().map_or(Stage::Ice, |_| Stage::Dtls),
+                None => Stage::Ready,
+            },
             packets_sent: self.reports.packets_sent,
             packets_received: reception.map_or(0, |reception| reception.received),
             packets_lost: reception.map_or(0, |reception| reception.lost()),

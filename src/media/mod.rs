@@ -25,7 +25,7 @@ pub use self::command::*;
 pub use self::endpoint::Endpoint;
 pub use self::engine::{Claim, Engine};
 pub use self::keys::Key;
-pub use self::quality::Quality;
+pub use self::quality::{Quality, Stage};
 pub use self::rtcp::cname;
 pub use self::rtp::Protocol;
 pub use self::transport::{Fingerprint, IceCredentials, Identity, SdesKey, SdesSuite};

@@ -11,10 +11,23 @@ use super::rtp::{Header, sequence_step, ticks, timestamp_step};
 /// A larger step in sequence is a restart, not loss (RFC 3550 A.1).
 const MAX_DROPOUT: i32 = 3000;
 
+/// What a leg's transport still waits for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Stage {
+    Ice,
+    Dtls,
+    #[default]
+    Ready,
+}
+
 #[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
 pub struct Quality {
     /// Where packets go.
     pub remote_address: Option<SocketAddr>,
+    /// Where RTP last came from that was not taken for the peer's.
+    pub stray_source: Option<SocketAddr>,
+    pub stage: Stage,
     pub packets_sent: u64,
     pub packets_received: u64,
     pub packets_lost: u64,

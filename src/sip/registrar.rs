@@ -1,9 +1,13 @@
 //! Where users' phones can be reached (RFC 3261 10.3).
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use serde::{Deserialize, Serialize};
+
 use super::{Flow, NameAddr, Request, Response};
+use crate::net::Transport;
 use crate::timers::Timers;
 
 const MAX_CONTACTS_PER_REQUEST: usize = 16;
@@ -26,6 +30,87 @@ pub struct Binding {
     sequence: u32,
 }
 
+/// A binding as the state file has it. A new field needs a default, so that older files still open.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SavedBinding {
+    pub user: String,
+    contact: String,
+    transport: String,
+    local: SocketAddr,
+    remote: SocketAddr,
+    dial_port: Option<u16>,
+    behind_nat: bool,
+    /// In Unix seconds.
+    expires: u64,
+    pub destinations: Option<Vec<String>>,
+    instance: Option<String>,
+    call_id: String,
+    cseq: u32,
+}
+
+impl SavedBinding {
+    fn of(binding: &Binding, now: Instant, unix_time: Duration) -> Self {
+        let Binding {
+            user,
+            contact,
+            flow,
+            is_behind_nat,
+            expires_at,
+            destinations,
+            instance,
+            call_id,
+            sequence,
+        } = binding.clone();
+        let (transport, expires) =
+            (flow.transport.name().into(), (unix_time + expires_at.saturating_duration_since(now)).as_secs());
+        Self {
+            user,
+            contact,
+            transport,
+            local: flow.local,
+            remote: flow.remote,
+            dial_port: flow.dial_port,
+            behind_nat: is_behind_nat,
+            expires,
+            destinations,
+            instance,
+            call_id,
+            cseq: sequence,
+        }
+    }
+
+    /// `None` if it has expired meanwhile.
+    pub fn restore(self, now: Instant, unix_time: Duration) -> Option<Binding> {
+        let Self {
+            user,
+            contact,
+            transport,
+            local,
+            remote,
+            dial_port,
+            behind_nat,
+            expires,
+            destinations,
+            instance,
+            call_id,
+            cseq,
+        } = self;
+        let flow = Flow { dial_port, ..Flow::arriving(Transport::dialable(&transport)?, local, remote) };
+        let expires_at = now.checked_add(Duration::from_secs(expires).checked_sub(unix_time)?)?;
+        Some(Binding {
+            user,
+            contact,
+            flow,
+            is_behind_nat: behind_nat,
+            expires_at,
+            destinations,
+            instance,
+            call_id,
+            sequence: cseq,
+        })
+    }
+}
+
 /// Who registers, and within what limits.
 pub struct Registrant<'a> {
     pub user: &'a str,
@@ -41,6 +126,7 @@ pub struct Registrar {
     by_user: BTreeMap<String, Vec<u64>>,
     expiries: Timers<u64>,
     next_id: u64,
+    has_changed: bool,
 }
 
 impl Registrar {
@@ -134,7 +220,8 @@ impl Registrar {
         })
     }
 
-    fn insert(&mut self, binding: Binding) {
+    pub fn insert(&mut self, binding: Binding) {
+        self.has_changed = true;
         self.next_id += 1;
         self.expiries.set(self.next_id, Some(binding.expires_at));
         self.by_user.entry(binding.user.clone()).or_default().push(self.next_id);
@@ -143,6 +230,7 @@ impl Registrar {
 
     fn remove(&mut self, id: u64) {
         let Some(binding) = self.bindings.remove(&id) else { return };
+        self.has_changed = true;
         self.expiries.set(id, None);
         if let Some(ids) = self.by_user.get_mut(&binding.user) {
             ids.retain(|other| *other != id);
@@ -156,6 +244,16 @@ impl Registrar {
         let gone: Vec<u64> =
             self.bindings.iter().filter(|(_, binding)| is_gone(binding)).map(|(id, _)| *id).collect();
         gone.into_iter().for_each(|id| self.remove(id));
+    }
+
+    /// Leaves out those that only an open connection can reach, as a restart closes it.
+    pub fn save_if_changed(&mut self, now: Instant, unix_time: Duration) -> Option<Vec<SavedBinding>> {
+        let lasting = self
+            .bindings
+            .values()
+            .filter(|binding| !binding.flow.transport.is_reliable() || binding.flow.dial_port.is_some());
+        std::mem::take(&mut self.has_changed)
+            .then(|| lasting.map(|binding| SavedBinding::of(binding, now, unix_time)).collect())
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -26,6 +26,19 @@ impl Gateway {
                 }
                 login.last_received = seq.unwrap_or(login.last_received);
             }
+            let login = id.and_then(|id| cx.services.logins.get(id));
+            let bridge = login
+                .zip(call.as_ref())
+                .and_then(|(login, call)| cx.call_of_leg.get(login.calls.get(call)?))
+                .copied();
+            if let Some(login) = login.filter(|_| {
+                !matches!(
+                    message,
+                    Err(_) | Ok(FromBrowser::Hello(_) | FromBrowser::Ping | FromBrowser::Candidate)
+                )
+            }) {
+                cx.services.traces.note(now, bridge, login.address, true, text.as_bytes());
+            }
             let outcome = message.and_then(|message| match (message, id) {
                 (FromBrowser::Hello(hello), _) => board.log_in(socket, &hello, ack, cx),
                 (_, None) => Err(not_logged_in()),
@@ -38,7 +51,7 @@ impl Gateway {
                 metrics::counter!("ringbridge_jsep_errors_total").increment(1);
                 let error = FromGateway::Error { code, message: &message, call: call.as_deref() };
                 match id {
-                    Some(id) => cx.tell(id, &error),
+                    Some(id) => cx.tell(id, bridge, &error),
                     None => cx.driver.send_json(socket, error.to_json(None, None)),
                 }
             }
@@ -69,7 +82,6 @@ impl Switchboard {
             });
             return outcome;
         }
-        let line = JsepLine { login: id, call: call.to_owned() };
         match message {
             FromBrowser::Offer { sdp, to: Some(to), warmup, anonymous, headers } => {
                 let caller = Identity {
@@ -88,6 +100,7 @@ impl Switchboard {
                     identity: dial.caller.clone(),
                     ip: login.address.ip(),
                 };
+                let line = JsepLine { login: id, leg: EndpointId(cx.next_id()), call: call.to_owned() };
                 self.place_call(line, peer, dial, &sdp, warmup.unwrap_or(false), cx)
             }
             // The browser answered just as the call ended, and now believes in it.
@@ -95,6 +108,7 @@ impl Switchboard {
                 let cause = Cause::Cancelled;
                 cx.tell(
                     id,
+                    None,
                     &FromGateway::Hangup {
                         call,
                         status: cause.status(),
@@ -130,7 +144,7 @@ impl Switchboard {
         cx: &mut Context,
     ) -> Result<(), Refusal> {
         let sdp = Sdp::parse(sdp).map_err(JsepError::from)?;
-        let (id, leg_id) = (self.next_call_id(), EndpointId(cx.next_id()));
+        let (id, leg_id) = (self.next_call_id(), line.leg);
         let carriage = Carriage::new(MediaKind::Browser, Some(&dial.principal.party), &cx.config);
         let mut leg = Leg::open(leg_id, id, Line::Jsep(line.clone()), peer, carriage, cx)
             .map_err(|cause| Refusal::new(ErrorCode::Limit, cause.reason()))?;
@@ -147,6 +161,7 @@ impl Switchboard {
         let number = dialling::read_typed(&dial.number, cx);
         dial.number = number.clone().unwrap_or_default();
         cx.note_start(id, &dial);
+        cx.traces.add_alias(id, &line.call);
         match taken.and(number).and_then(|_| self.admit(&dial, cx)) {
             Ok(plan) => {
                 if warms_up {

@@ -133,7 +133,7 @@ impl Switchboard {
 
         let id = previous.unwrap_or_else(|| LoginId(cx.next_id()));
         let mut login = cx.remove_login(id).unwrap_or_else(|| Login::new(principal.clone(), address));
-        (login.principal, login.address) = (principal, address);
+        (login.principal, login.address, login.is_revoked) = (principal, address, false);
         // A reloaded page gets a new secret, so that a copy of the tab cannot fight it for the session.
         if previous.is_none() || is_reload {
             login.session = random::token(&mut cx.random, 32);

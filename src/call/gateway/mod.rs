@@ -3,6 +3,7 @@
 
 mod jsep_door;
 mod jsep_login;
+mod lifecycle;
 mod sip_door;
 mod status;
 mod transfer;
@@ -15,7 +16,7 @@ use std::time::Instant;
 
 use rand::RngExt;
 
-pub use self::status::CallStatus;
+pub use self::status::{CallStatus, Overview};
 use super::access::{CallQuota, LoginGuard};
 use super::cause::Cause;
 use super::dialling::Dial;
@@ -78,6 +79,7 @@ impl Gateway {
             logins: Default::default(),
             trunks: Default::default(),
             ledger: Default::default(),
+            traces: Default::default(),
             call_of_leg: Default::default(),
             held_commands: Default::default(),
             last_id: 0,
@@ -100,6 +102,7 @@ impl Gateway {
             self.board.handle_agent_event(event, &mut cx);
         }
         while let Some((flow, message)) = cx.agent.poll_transmit() {
+            cx.traces.note_sip(now, flow.remote, false, &message);
             cx.driver.send_sip(&flow, message);
         }
     }
@@ -178,29 +181,8 @@ impl Gateway {
         });
     }
 
-    /// Refuses new calls from now on.
-    pub fn drain(&mut self, now: Instant, driver: &mut dyn Driver) {
-        self.run(now, driver, |board, cx| {
-            board.is_draining = true;
-            cx.unregister_trunks();
-        });
-    }
-
-    pub fn hang_up_all(&mut self, now: Instant, driver: &mut dyn Driver) {
-        self.run(now, driver, |board, cx| {
-            while let Some(id) = board.calls.keys().next().copied() {
-                board.end_call(id, Cause::ShuttingDown, cx);
-            }
-        });
-    }
-
     pub fn active_calls(&self) -> usize {
         self.board.calls.len()
-    }
-
-    /// Whether every peer has had its last word from us, and every record is out.
-    pub fn has_said_goodbye(&self) -> bool {
-        self.services.agent.has_said_goodbye() && self.services.ledger.is_empty()
     }
 
     /// Whether nothing at all is left of any call.

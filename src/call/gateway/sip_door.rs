@@ -28,6 +28,7 @@ impl Gateway {
         self.run(now, driver, |board, cx| {
             flow.visible = cx.visible_address(flow.local, flow.remote.ip());
             let source = flow.remote;
+            cx.traces.note_sip(now, source, true, message);
             match cx.agent.handle_message(now, flow, message) {
                 Ok(Some(incoming)) => board.handle_request(incoming, cx),
                 Ok(None) => {}
@@ -156,6 +157,7 @@ impl Switchboard {
                 }
                 Some((old, call)) => {
                     let id = call.id;
+                    cx.traces.add_alias(id, request.headers.call_id());
                     if let Ok(new) = open_caller(incoming, id, principal, caller, offer.as_ref(), cx) {
                         self.with_call(id, cx, |call, cx| call.replace(old, new, cx));
                     }
@@ -179,6 +181,7 @@ impl Switchboard {
         };
         let id = self.next_call_id();
         cx.note_start(id, &dial);
+        cx.traces.add_alias(id, request.headers.call_id());
         let plan = match number
             .and_then(|_| if hops == 0 { Err(Cause::TooManyHops) } else { self.admit(&dial, cx) })
         {

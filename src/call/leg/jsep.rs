@@ -1,6 +1,6 @@
 //! The mapping between the JSEP socket and the words of a call.
 
-use super::{Leg, Line, Signal, TransferTo, Word};
+use super::{Leg, LegId, Line, Signal, TransferTo, Word};
 use crate::call::cause::Cause;
 use crate::call::dialling::passed_headers;
 use crate::call::logins::LoginId;
@@ -16,6 +16,7 @@ const MAX_DIGITS: usize = 64;
 #[derive(Clone)]
 pub struct JsepLine {
     pub login: LoginId,
+    pub leg: LegId,
     pub call: String,
 }
 
@@ -39,7 +40,7 @@ impl JsepLine {
             Word::Answer(sdp) => FromGateway::Answer { call, sdp, headers: message::Headers::new() },
             Word::Rollback(cause) => self.rollback(cause),
             Word::Hangup(cause) => {
-                cx.logins.end_call(self.login, call);
+                cx.services.logins.end_call(cx.now, self.login, call);
                 FromGateway::Hangup {
                     call,
                     status: cause.status(),
@@ -49,7 +50,7 @@ impl JsepLine {
             }
             Word::Key(key) => FromGateway::Dtmf { call, digits: key.symbol(), duration: key.duration_ms },
         };
-        cx.tell(self.login, &message);
+        cx.tell(self.login, cx.call_of_leg.get(&self.leg).copied(), &message);
     }
 
     pub fn is_connected(&self, cx: &Context) -> bool {
@@ -59,7 +60,7 @@ impl JsepLine {
     /// Ends a call that was never answered.
     pub fn abandon(&self, cause: &Cause, cx: &mut Context) {
         self.say(Word::Rollback(cause), cx);
-        cx.logins.end_call(self.login, &self.call);
+        cx.services.logins.end_call(cx.now, self.login, &self.call);
     }
 
     pub fn rollback<'a>(&'a self, cause: &'a Cause) -> FromGateway<'a> {
@@ -155,7 +156,7 @@ impl Leg {
                 Signal::Changed
             }
             FromBrowser::Rollback { status, reason } | FromBrowser::Hangup { status, reason } => {
-                cx.logins.end_call(line.login, &line.call);
+                cx.services.logins.end_call(cx.now, line.login, &line.call);
                 Signal::Hangup(match (self.is_answered, is_being_called) {
                     (true, _) => Cause::Hangup,
                     (false, true) => refusal(status, reason, 603),

@@ -21,7 +21,7 @@ use tokio::sync::oneshot;
 
 use self::worker::Worker;
 use super::bind;
-use super::error::StartError;
+use super::error::CommandError;
 use crate::config::Media;
 use crate::media::{Bridge, BridgeId, Claim, Command, Endpoint, EndpointId, Event, Identity, Quality};
 
@@ -88,7 +88,7 @@ impl Workers {
         shared: &[IpAddr],
         identity: &Identity,
         events: UnboundedSender<(BridgeId, Event)>,
-    ) -> Result<Self, StartError> {
+    ) -> Result<Self, CommandError> {
         let count = if settings.workers > 0 {
             settings.workers
         } else {
@@ -97,7 +97,7 @@ impl Workers {
         let mut sockets: Vec<Vec<UdpSocket>> = (0..count).map(|_| Vec::new()).collect();
         for ip in shared {
             let address = SocketAddr::new(*ip, settings.webrtc_port);
-            let group = bind::shared_udp(address, count, settings.dscp).map_err(StartError::listen(
+            let group = bind::shared_udp(address, count, settings.dscp).map_err(CommandError::listen(
                 "media.webrtc_port",
                 "UDP",
                 address,

@@ -30,6 +30,12 @@ pub const PHONE: &[Asset] = assets! {
     "/client/phone.js" => "client/phone.js",
 };
 
+pub const STATUS: &[Asset] = assets! {
+    "/" => "status/index.html",
+    "/status/status.js" => "status/status.js",
+    "/status/style.css" => "status/style.css",
+};
+
 pub fn routes(assets: &[Asset]) -> Router {
     assets.iter().fold(Router::new(), |router, &(path, body)| {
         let content_type = match path.rsplit_once('.') {

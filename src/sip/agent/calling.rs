@@ -39,7 +39,8 @@ pub(super) struct Invite {
 }
 
 impl Agent {
-    pub fn invite(&mut self, now: Instant, owner: Owner, invitation: Invitation) {
+    /// Returns its Call-ID.
+    pub fn invite(&mut self, now: Instant, owner: Owner, invitation: Invitation) -> String {
         self.core.now = now;
         let Invitation { flow, uri, from, to, max_forwards, headers: extra, sdp, profile } = invitation;
         let call_id = random::token(&mut self.core.random, 24);
@@ -69,7 +70,7 @@ impl Agent {
         let invite = Invite {
             transaction,
             challenges: 0,
-            call_id,
+            call_id: call_id.clone(),
             uri,
             profile,
             forks: Vec::new(),
@@ -77,6 +78,7 @@ impl Agent {
             is_accepted: false,
         };
         self.invites.insert(owner, invite);
+        call_id
     }
 
     /// The user that our INVITE with this Call-ID is for, if one is still unanswered.

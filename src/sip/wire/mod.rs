@@ -8,6 +8,7 @@
 mod address;
 mod body;
 mod headers;
+mod mask;
 mod message;
 mod parse;
 #[cfg(test)]
@@ -19,6 +20,7 @@ pub use rsip::Method;
 
 pub use self::address::{NameAddr, Via};
 pub use self::headers::{Header, Headers};
+pub use self::mask::mask_secrets;
 pub use self::message::{Message, Request, Response, reason_phrase};
 pub use self::parse::{Frame, MAX_MESSAGE_BYTES, Malformed, next_frame};
 pub use self::text::{parameter, quote, split_unquoted, unquote};

@@ -1,10 +1,12 @@
 // Runs in the page before its own scripts: a microphone that sings, and an ear.
 
 window.installProbe = (hertz, amplitude) => {
+  window.requested = [];
   let context;
   const audioContext = () => (context ??= new AudioContext({ sampleRate: 48_000 }));
   const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
   navigator.mediaDevices.getUserMedia = async (constraints) => {
+    window.requested.push(constraints);
     // The real call comes first, so that permissions work as they do for a person.
     const real = await open(constraints);
     real.getAudioTracks().forEach((track) => track.stop());

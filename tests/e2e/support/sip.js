@@ -122,6 +122,7 @@ export class Dialog {
         const response = await peer.inbox.take(`a final response to ${method}`, (message) => isOurs(message) && message.status >= 200);
         if (method === 'INVITE' && response.status < 300) {
           identity.To = response.get('To');
+          identity.Route ??= response.all('Record-Route').reverse();
           this.target = uriIn(response.get('Contact'));
           sibling('ACK', { Via: via() }, answer?.(response.body));
         } else if (method === 'INVITE') {
