@@ -262,7 +262,7 @@ impl Config {
                 ));
             }
             ensure(
-                !is_udp || port != self.media.webrtc_port,
+                port != self.media.webrtc_port,
                 key,
                 format!("port {port} is also media.webrtc_port; choose another"),
             )?;

@@ -225,6 +225,7 @@ pub struct Media {
     pub rtp_ports: PortRange,
     pub browser_codecs: List<Codec>,
     pub sip_codecs: List<Codec>,
+    pub video_codecs: List<VideoCodec>,
     pub transcode: Transcode,
     pub ringback: Tone,
     pub latch: Latch,
@@ -245,6 +246,7 @@ impl Default for Media {
             rtp_ports: PortRange { first: 20000, last: 29999 },
             browser_codecs: codecs.clone(),
             sip_codecs: codecs,
+            video_codecs: List(vec![VideoCodec::H264, VideoCodec::Vp8]),
             transcode: Transcode::default(),
             ringback: Tone::US,
             latch: Latch::default(),
@@ -373,6 +375,7 @@ pub struct Trunk {
     #[serde(default)]
     pub assert_identity: bool,
     pub codecs: Option<List<Codec>>,
+    pub video_codecs: Option<List<VideoCodec>>,
     #[serde(default)]
     pub srtp: SrtpPolicy,
     #[serde(default)]

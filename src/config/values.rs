@@ -52,6 +52,7 @@ macro_rules! keywords {
 }
 
 keywords!(Codec { Opus = "opus", G722 = "g722", Pcmu = "pcmu", Pcma = "pcma" });
+keywords!(VideoCodec { H264 = "h264", Vp8 = "vp8" });
 keywords!(#[derive(Default)] Transcode { #[default] Avoid = "avoid", Allow = "allow" });
 keywords!(#[derive(Default)] Fork { #[default] Sequential = "sequential", Parallel = "parallel" });
 keywords!(#[derive(Default)] AnswerPolicy { #[default] First = "first", Last = "last" });

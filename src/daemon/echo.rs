@@ -13,14 +13,14 @@ use super::clock;
 use super::error::CommandError;
 use super::media::{self, Workers};
 use crate::config::{Codec, Latch, Media, SrtpPolicy, Tone, Transcode};
-use crate::jsep::{self, Local, LocalMedia, SdpType};
+use crate::jsep::{self, Local, LocalMedia, SdpType, Wish};
 use crate::media::{
     BridgeId, Command, EndpointId, Identity, LocalTransport, PeerId, PeerSettings, PeerTransport, RtpPeer,
     Source,
 };
 use crate::net::Transport;
 use crate::random::Random;
-use crate::sdp::{Direction, Sdp};
+use crate::sdp::Sdp;
 use crate::sip::agent::{Agent, Event, Incoming, Profile, SessionEvent, SessionId};
 use crate::sip::wire::MAX_MESSAGE_BYTES;
 use crate::sip::{Flow, Headers, Method, Response};
@@ -114,13 +114,20 @@ impl Echo {
         };
         let media = LocalMedia::Rtp { address, srtp: SrtpPolicy::Off };
         let negotiation = jsep::Session::new(
-            Local { media, codecs: vec![Codec::Pcmu, Codec::Pcma], transcode: Transcode::Allow, ssrc },
+            Local {
+                media,
+                codecs: vec![Codec::Pcmu, Codec::Pcma],
+                video_codecs: Vec::new(),
+                transcode: Transcode::Allow,
+                ssrc,
+            },
             &mut self.random,
         );
         self.workers.command(
             BridgeId(id),
             Command::Open {
                 endpoint: EndpointId(id),
+                leg: EndpointId(id),
                 ssrc,
                 transport: LocalTransport::Rtp { port: address.port() },
             },
@@ -146,11 +153,8 @@ impl Echo {
     fn negotiate(&mut self, id: u64, offer: Option<String>) -> Option<String> {
         let call = self.calls.get_mut(&id)?;
         call.negotiation.set_remote(SdpType::Offer, &Sdp::parse(&offer?).ok()?).ok()?;
-        call.answer = call
-            .negotiation
-            .answer(SdpType::Answer, Direction::SENDRECV, None, &mut self.random)
-            .ok()?
-            .to_string();
+        call.answer =
+            call.negotiation.answer(SdpType::Answer, &Wish::AUDIO, None, &mut self.random).ok()?.to_string();
         let agreement = call.negotiation.agreement()?;
         let address =
             agreement.rtp_address().map(|(address, _)| address).filter(|address| address.ip().is_loopback());
@@ -166,6 +170,7 @@ impl Echo {
             direction: agreement.direction(),
             receive: agreement.receivable(),
             send: agreement.sending(),
+            video: None,
             report_interval: None,
             is_answered: true,
             timeout: None,

@@ -59,9 +59,9 @@ enum Command {
     },
     #[command(flatten)]
     Query(admin::client::Query),
-    /// Print the manual page
+    /// Write the manual pages into a directory
     #[command(hide = true)]
-    Man,
+    Man { directory: PathBuf },
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
 }
@@ -73,10 +73,9 @@ pub fn run() -> ExitCode {
             .map(|_| print(&format!("{} is usable\n", config.display())))
             .map_err(CommandError::from),
         Some(Command::Query(query)) => query.run().map(|output| print(&output)),
-        Some(Command::Man) => clap_mangen::Man::new(Arguments::command())
-            .section("8")
-            .render(&mut io::stdout())
-            .map_err(CommandError::from),
+        Some(Command::Man { directory }) => {
+            clap_mangen::generate_to(Arguments::command(), directory).map_err(CommandError::from)
+        }
         Some(Command::Completions { shell }) => {
             clap_complete::generate(
                 shell,

@@ -1,5 +1,6 @@
 //! Starts the listeners and workers, and feeds the signalling core until it is told to stop.
 
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,7 +16,7 @@ use super::driver::Sockets;
 use super::error::CommandError;
 use super::hep::Hep;
 use super::hub::{Hub, Input};
-use super::media::Workers;
+use super::media::{self, Workers};
 use super::records::RecordWriter;
 use super::settings::Settings;
 use super::state_file::StateFile;
@@ -79,6 +80,11 @@ impl Service {
         };
         let (event_sender, media_events) = mpsc::unbounded_channel();
         let workers = Workers::start(&config.media, &media_ips, identity, event_sender)?;
+        for address in media_ips.iter().map(|ip| SocketAddr::new(*ip, config.media.webrtc_port)) {
+            let listener =
+                bind::tcp(address).map_err(CommandError::listen("media.webrtc_port", "TCP", address))?;
+            tokio::spawn(media::tcp::serve(listener, workers.clone(), hub.clone()));
+        }
 
         let mut sockets = Sockets::new(
             hub.clone(),

@@ -4,8 +4,9 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use super::checks::Setup;
 use super::formats;
-use crate::config::{Codec, SrtpPolicy, Transcode};
-use crate::media::{Fingerprint, Format, IceCredentials, SdesKey, cname};
+use super::video::VideoLine;
+use crate::config::{Codec, SrtpPolicy, Transcode, VideoCodec};
+use crate::media::{Fingerprint, Format, IceCredentials, SdesKey, cname, video_ssrcs};
 use crate::sdp::{Address, Direction, Media, Sdp, Section};
 
 /// RFC 8445 5.1.2.1, for a host candidate of component 1.
@@ -16,6 +17,7 @@ const HOST_PRIORITY: u32 = 126 << 24 | 65_535 << 8 | 255;
 pub struct Local {
     pub media: LocalMedia,
     pub codecs: Vec<Codec>,
+    pub video_codecs: Vec<VideoCodec>,
     pub transcode: Transcode,
     pub ssrc: u32,
 }
@@ -63,6 +65,7 @@ pub struct Terms {
     pub formats: Vec<Format>,
     pub muxes_rtcp: bool,
     pub security: LocalSecurity,
+    pub video: Option<VideoLine>,
 }
 
 impl Terms {
@@ -80,8 +83,16 @@ impl Terms {
                 {
                     session.add("ice-options", ice_options.join(" "));
                 }
-                if let Some(mid) = self.lines[self.audio].mid.as_ref().filter(|_| self.is_bundled) {
-                    session.add("group", format!("BUNDLE {mid}"));
+                let carried = self.lines.iter().enumerate().filter(|(index, _)| {
+                    *index == self.audio || self.video.as_ref().is_some_and(|video| video.index == *index)
+                });
+                if self.is_bundled {
+                    session.add(
+                        "group",
+                        carried
+                            .filter_map(|(_, line)| line.mid.as_ref())
+                            .fold("BUNDLE".to_owned(), |group, mid| format!("{group} {mid}")),
+                    );
                 }
                 candidates.first().map_or(9, SocketAddr::port)
             }
@@ -96,6 +107,18 @@ impl Terms {
                 media.port = port;
                 media.formats = self.formats.iter().map(|format| format.number.to_string()).collect();
                 self.describe_audio(local, &mut media.section);
+                self.describe_webrtc(local, "audio", &[local.ssrc], &mut media.section);
+            } else if let Some(video) = self.video.as_ref().filter(|video| video.index == index) {
+                media.port = video.address.map_or(port, |address| address.port());
+                video.write(&mut media);
+                let (ssrc, rtx_ssrc) = video_ssrcs(local.ssrc);
+                let has_rtx = video.formats.iter().any(|format| format.rtx.is_some());
+                self.describe_webrtc(
+                    local,
+                    "video",
+                    &[ssrc, rtx_ssrc][..1 + usize::from(has_rtx)],
+                    &mut media.section,
+                );
             } else {
                 media.formats = vec![line.first_format.clone()];
                 media.section.address =
@@ -120,18 +143,28 @@ impl Terms {
         if let LocalSecurity::Sdes(keys) = &self.security {
             keys.iter().for_each(|key| section.add("crypto", key.attribute_value()));
         }
+        match local.media {
+            LocalMedia::WebRtc { .. } => section.add("maxptime", "120"),
+            LocalMedia::Rtp { .. } => section.add("ptime", "20"),
+        }
+    }
+
+    /// Every bundled line repeats the transport, as browsers expect (RFC 8829 1.3).
+    fn describe_webrtc(&self, local: &Local, kind: &str, ssrcs: &[u32], section: &mut Section) {
         let (
             LocalMedia::WebRtc { candidates, fingerprint, .. },
             LocalSecurity::Dtls { ice, setup, tls_id, .. },
         ) = (&local.media, &self.security)
         else {
-            return section.add("ptime", "20");
+            return;
         };
         let name = cname(local.ssrc);
         section.address = candidates.first().map(|candidate| Address::Ip(candidate.ip()));
-        section.add("maxptime", "120");
-        section.add("msid", format!("{name} {name}-audio"));
-        section.add("ssrc", format!("{} cname:{name}", local.ssrc));
+        section.add("msid", format!("{name} {name}-{kind}"));
+        if let [ssrc, rtx_ssrc] = ssrcs {
+            section.add("ssrc-group", format!("FID {ssrc} {rtx_ssrc}"));
+        }
+        ssrcs.iter().for_each(|ssrc| section.add("ssrc", format!("{ssrc} cname:{name}")));
         section.add("ice-ufrag", &ice.ufrag);
         section.add("ice-pwd", &ice.password);
         section.add("fingerprint", fingerprint.to_string());
@@ -148,7 +181,11 @@ impl Terms {
         }
         for (rank, candidate) in (0..).zip(candidates) {
             let (priority, ip, port) = (HOST_PRIORITY - (rank << 8), candidate.ip(), candidate.port());
-            section.add("candidate", format!("{} 1 udp {priority} {ip} {port} typ host", rank + 1));
+            section.add("candidate", format!("{} 1 udp {priority} {ip} {port} typ host", 2 * rank + 1));
+            section.add(
+                "candidate",
+                format!("{} 1 tcp {} {ip} {port} typ host tcptype passive", 2 * rank + 2, priority / 2),
+            );
         }
         section.add("end-of-candidates", "");
     }

@@ -154,6 +154,7 @@ pub struct KeptCall<'a> {
     pub direction: &'a str,
     pub state: &'a str,
     pub held: bool,
+    pub video: bool,
 }
 
 #[derive(Debug, Serialize)]

@@ -13,9 +13,11 @@ mod session;
 mod state;
 #[cfg(any(test, fuzzing))]
 pub mod tests;
+mod video;
 
 pub use self::error::JsepError;
 pub use self::local::{Local, LocalMedia};
 pub use self::remote::{audio_address, offers_webrtc};
-pub use self::session::Session;
+pub use self::session::{RtpAddress, Session};
 pub use self::state::{SdpType, Side, State};
+pub use self::video::{VideoWish, Wish};

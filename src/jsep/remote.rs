@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::checks::{self, Dtls};
 use super::local::{Line, Local, LocalMedia};
+use super::video::{self, VideoLine, Wish};
 use super::{JsepError, formats};
 use crate::config::{Codec, SrtpPolicy};
 use crate::media::{Format, OpusLimits, Payload, SdesKey};
@@ -39,7 +40,7 @@ pub struct Remote {
     pub ice_options: Vec<&'static str>,
     pub direction: Direction,
     pub formats: Vec<Format>,
-    /// Every payload number on the line, known to us or not.
+    /// Every payload number in the description, known to us or not.
     pub numbers: Vec<u8>,
     pub ptime: Option<u32>,
     pub max_ptime: Option<u32>,
@@ -50,6 +51,7 @@ pub struct Remote {
     pub takes_rtcp: bool,
     pub takes_feedback: bool,
     pub security: Security,
+    pub video: Option<VideoLine>,
 }
 
 pub fn offers_webrtc(sdp: &Sdp) -> bool {
@@ -129,7 +131,6 @@ impl Remote {
                 .map(|ms| ms as u32)
                 .filter(|ms| *ms > 0)
         };
-        let rtcp_port = section.get("rtcp").and_then(|value| value.split_whitespace().next()?.parse().ok());
         let is_zero = |modifier| section.bandwidth(modifier).or(sdp.session.bandwidth(modifier)) == Some(0);
         let ice_options = checks::inherited(sdp, media, "ice-options").join(" ");
         Ok(Self {
@@ -141,17 +142,28 @@ impl Remote {
                 .filter(|known| ice_options.split(' ').any(|o| o == *known))
                 .collect(),
             direction,
-            numbers: media.formats.iter().take(128).filter_map(|format| format.parse().ok()).collect(),
+            numbers: sdp
+                .media
+                .iter()
+                .flat_map(|media| &media.formats)
+                .take(512)
+                .filter_map(|format| format.parse().ok())
+                .collect(),
+            video: (0..sdp.media.len()).find_map(|video| read_video(sdp, video, media, local)),
             ptime: milliseconds("ptime"),
             max_ptime: milliseconds("maxptime"),
             opus: opus_limits(media, &formats, bitrate),
             formats,
             address: ip.filter(|ip| !ip.is_unspecified()).map(|ip| SocketAddr::new(ip, media.port)),
-            rtcp_port: (!section.has("rtcp-mux")).then(|| rtcp_port.unwrap_or(media.port.saturating_add(1))),
+            rtcp_port: rtcp_port(media),
             takes_rtcp: !(is_zero("RS") && is_zero("RR")),
             takes_feedback: profile.ends_with('F') || section.has("rtcp-fb"),
             security,
         })
+    }
+
+    pub fn wish(&self) -> Wish {
+        Wish { audio: self.direction, video: self.video.as_ref().map(VideoLine::wish) }
     }
 
     pub fn codecs(&self) -> impl Iterator<Item = Codec> {
@@ -161,6 +173,46 @@ impl Remote {
     pub fn dtls(&self) -> Option<&Dtls> {
         if let Security::Dtls(dtls) = &self.security { Some(dtls) } else { None }
     }
+}
+
+fn rtcp_port(media: &Media) -> Option<u16> {
+    let named = media.section.get("rtcp").and_then(|value| value.split_whitespace().next()?.parse().ok());
+    (!media.section.has("rtcp-mux")).then(|| named.unwrap_or(media.port.saturating_add(1)))
+}
+
+/// `None` for a line that is not video, or that cannot be carried beside this audio.
+fn read_video(sdp: &Sdp, index: usize, audio: &Media, local: &Local) -> Option<VideoLine> {
+    let media = Some(&sdp.media[index]).filter(|media| media.kind == "video" && checks::is_in_use(media))?;
+    let (section, profile) = (&media.section, media.profile.to_ascii_uppercase());
+    let formats = video::read_formats(media, &local.video_codecs);
+    let mut line = VideoLine {
+        index,
+        direction: section.direction().or(sdp.session.direction()).unwrap_or(Direction::SENDRECV),
+        bandwidth: section
+            .bandwidth("TIAS")
+            .map(|bits| bits / 950)
+            .or(section.bandwidth("AS"))
+            .or(sdp.session.bandwidth("CT"))
+            .filter(|kilobits| (1..1 << 20).contains(kilobits)),
+        image_sizes: video::read_image_sizes(
+            section,
+            formats.first().filter(|_| PROFILES.contains(&profile.as_str()))?.number,
+        ),
+        formats,
+        address: None,
+        rtcp_port: None,
+        key: None,
+    };
+    let LocalMedia::Rtp { address, srtp } = local.media else {
+        return checks::bundle_of(sdp, audio)?.contains(&section.get("mid")?).then_some(line);
+    };
+    let ip = ip_of(sdp, media).filter(|ip| ip.is_ipv4() == address.is_ipv4())?;
+    line.direction.receives &= !ip.is_unspecified();
+    (line.address, line.rtcp_port) = (Some(SocketAddr::new(ip, media.port)), rtcp_port(media));
+    if let Security::Sdes(key) = sdes_security(media, &profile, srtp).ok()? {
+        line.key = Some(key);
+    }
+    Some(line)
 }
 
 fn usable_formats(media: &Media, ours: &[Codec], bitrate: Option<u32>) -> Vec<Format> {

@@ -1,5 +1,5 @@
 use super::*;
-use crate::config::{Codec, SrtpPolicy, Transcode};
+use crate::config::{Codec, SrtpPolicy, Transcode, VideoCodec};
 use crate::media::{Fingerprint, IceCredentials, PeerTransport};
 use crate::random::{self, Random};
 use crate::sdp::{Direction, Sdp};
@@ -32,6 +32,7 @@ impl Peer {
                 Local {
                     media,
                     codecs: vec![Codec::Opus, Codec::Pcmu, Codec::Pcma],
+                    video_codecs: vec![VideoCodec::H264, VideoCodec::Vp8],
                     transcode: Transcode::Avoid,
                     ssrc: 7,
                 },
@@ -59,23 +60,26 @@ impl Peer {
     }
 
     fn offer(&mut self) -> String {
-        self.session.offer(Direction::SENDRECV, &[], &mut self.random).unwrap().to_string()
+        self.session.offer(&Wish::AUDIO, &[], &mut self.random).unwrap().to_string()
     }
 
     fn answer(&mut self, offer: &str) -> Result<String, JsepError> {
         self.remote(SdpType::Offer, offer)?;
-        Ok(self.session.answer(SdpType::Answer, Direction::SENDRECV, None, &mut self.random)?.to_string())
+        self.session.video_port = Some(20_002);
+        let video = self.session.offered().and_then(|offered| offered.video);
+        Ok(self
+            .session
+            .answer(SdpType::Answer, &Wish { video, ..Wish::AUDIO }, None, &mut self.random)?
+            .to_string())
     }
 
     fn apply(&mut self, side: Side, kind: SdpType) -> Result<(), JsepError> {
         match (side, kind) {
             (_, SdpType::Rollback) => self.session.rollback(),
             (Side::Local, SdpType::Offer) => {
-                self.session.offer(Direction::SENDRECV, &[], &mut self.random).map(drop)
+                self.session.offer(&Wish::AUDIO, &[], &mut self.random).map(drop)
             }
-            (Side::Local, _) => {
-                self.session.answer(kind, Direction::SENDRECV, None, &mut self.random).map(drop)
-            }
+            (Side::Local, _) => self.session.answer(kind, &Wish::AUDIO, None, &mut self.random).map(drop),
             (Side::Remote, SdpType::Offer) => self.remote(kind, &description("actpass")),
             (Side::Remote, _) => self.remote(kind, &description("active")),
         }
@@ -213,7 +217,7 @@ fn an_offer_must_pass_the_checks_of_the_rfc() {
 fn an_answer_must_fit_its_offer() {
     let good = description("active");
     let mut peer = Peer::browser();
-    peer.session.offer(Direction::SENDONLY, &[], &mut peer.random).unwrap();
+    peer.session.offer(&Wish::audio(Direction::SENDONLY), &[], &mut peer.random).unwrap();
     peer.refuses(SdpType::Answer, &good, "direction");
     peer.refuses(SdpType::Pranswer, &description("actpass"), "active or passive");
     peer.refuses(SdpType::Answer, &good.replace("UDP/TLS/", ""), "differs from the offer's");
@@ -277,9 +281,7 @@ fn bandwidth_lines_and_fmtp_limit_what_we_send() {
         let mut peer = Peer::browser();
         peer.remote(SdpType::Offer, &(description("actpass").replace("t=0 0", "b=AS:1\r\nt=0 0") + extra))
             .unwrap();
-        peer.session
-            .answer(SdpType::Answer, Direction::SENDRECV, Some(Codec::Pcmu), &mut peer.random)
-            .unwrap();
+        peer.session.answer(SdpType::Answer, &Wish::AUDIO, Some(Codec::Pcmu), &mut peer.random).unwrap();
         let sending = peer.session.agreement().unwrap().sending();
         assert_eq!(
             (sending.codec, sending.opus.max_bitrate),

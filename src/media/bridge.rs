@@ -41,8 +41,8 @@ impl Bridge {
     /// `None` if the command names an endpoint that is not here.
     pub(super) fn handle_command(&mut self, command: Command, cx: &mut Context) -> Option<()> {
         match command {
-            Command::Open { endpoint, ssrc, transport } => {
-                self.add(Endpoint::new(endpoint, ssrc, transport, cx))
+            Command::Open { endpoint, leg, ssrc, transport } => {
+                self.add(Endpoint::new(endpoint, leg, ssrc, transport, cx))
             }
             Command::SetPeer(peer, settings) => {
                 let index = self.position(peer.endpoint)?;
@@ -68,6 +68,7 @@ impl Bridge {
                 let index = self.position(endpoint)?;
                 self.endpoints[index].outbound.handle_press(cx.now, Press { key, is_over: true });
             }
+            Command::WantKeyFrame(leg) => self.ask_for_key_frame(self.video_partner(self.position(leg)?)?),
             Command::Close(id) => {
                 let endpoint = self.take(id)?;
                 let quality = endpoint.quality();
@@ -81,9 +82,10 @@ impl Bridge {
     }
 
     fn listener_of(&self, speaker: PeerId) -> Option<usize> {
-        self.endpoints.iter().position(
-            |endpoint| matches!(endpoint.feed, Some((_, source)) if source == Source::Peer(speaker)),
-        )
+        self.endpoints.iter().position(|endpoint| {
+            endpoint.id == endpoint.leg
+                && matches!(endpoint.feed, Some((_, source)) if source == Source::Peer(speaker))
+        })
     }
 
     /// Plays the first word of a speaker who began just before being connected.
@@ -109,9 +111,14 @@ impl Bridge {
         cx: &mut Context,
     ) -> Result<(), Dropped> {
         let mut plain = BytesMut::new();
-        let Some((peer, heard)) = self.endpoints[index].receive(socket, from, packet, &mut plain, cx)? else {
+        let Some((peer, heard)) = self.endpoints[index].receive((socket, from), packet, &mut plain, cx)?
+        else {
             return Ok(());
         };
+        if matches!(heard, Heard::Video(..) | Heard::KeyFrameRequest) {
+            self.pass_video(index, &heard, cx);
+            return Ok(());
+        }
         let (speaker, listener) = self.wiring(index, peer);
         if let Heard::Audio(frame) = &heard {
             self.endpoints[index].peers[peer].inbound.note_audio(cx.now, frame, listener.is_some());
@@ -119,6 +126,7 @@ impl Bridge {
         let Some(listener) = listener else { return Ok(()) };
         let endpoint = &mut self.endpoints[listener];
         match heard {
+            Heard::Video(..) | Heard::KeyFrameRequest => {}
             Heard::Audio(frame) => {
                 endpoint.send_with(cx, |outbound, now, emit| outbound.handle_audio(now, &frame, emit))
             }
@@ -135,6 +143,29 @@ impl Bridge {
             }
         }
         Ok(())
+    }
+
+    /// The other leg's endpoint for video. Two legs see each other if either hears the other, since
+    /// a caller who hears ringback should still see who is at the door.
+    fn video_partner(&self, index: usize) -> Option<usize> {
+        let own = &self.endpoints[index];
+        let hears = |listener: &Endpoint, speaker: &Endpoint| matches!(listener.feed, Some((_, Source::Peer(peer))) if peer.endpoint == speaker.leg);
+        self.endpoints.iter().position(|other| other.has_video() && (hears(own, other) || hears(other, own)))
+    }
+
+    fn pass_video(&mut self, index: usize, heard: &Heard, cx: &mut Context) {
+        let (Some(partner), now) = (self.video_partner(index), cx.now) else { return };
+        let Heard::Video(header, payload) = heard else { return self.ask_for_key_frame(partner) };
+        if self.endpoints[partner]
+            .send_video_with(cx, |video, settings, emit| video.relay(now, header, payload, settings, emit))
+            == Some(true)
+        {
+            self.ask_for_key_frame(index);
+        }
+    }
+
+    fn ask_for_key_frame(&mut self, source: usize) {
+        self.endpoints[source].video.iter_mut().for_each(|video| video.ask_for_key_frame());
     }
 
     /// A peer's id, and the endpoint that may hear it.

@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use super::{Fingerprint, IceCredentials, Key, Quality, SdesKey};
+use super::{Fingerprint, IceCredentials, Key, Quality, SdesKey, VideoSettings};
 use crate::config::{Codec, Latch, Tone};
 use crate::sdp::Direction;
 
@@ -24,8 +24,10 @@ pub struct PeerId {
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Command {
+    /// `leg` is the endpoint's own id, unless it is there only for that leg's video.
     Open {
         endpoint: EndpointId,
+        leg: EndpointId,
         ssrc: u32,
         transport: LocalTransport,
     },
@@ -34,6 +36,8 @@ pub enum Command {
     /// Makes this the one peer that its endpoint sends to, and says what it hears.
     Feed(PeerId, Source),
     Press(EndpointId, Key),
+    /// This leg's peer needs a key frame from whoever it sees.
+    WantKeyFrame(EndpointId),
     /// Hands an endpoint to another call's bridge, which reports [`Event::Arrived`].
     Move(EndpointId, BridgeId),
     Close(EndpointId),
@@ -58,6 +62,8 @@ pub enum Event {
     Sending(PeerId, bool),
     /// A key for a listener that takes no RTP events.
     Key(PeerId, Key),
+    /// This peer must be asked for a key frame, and takes no RTCP feedback.
+    KeyFrameWanted(PeerId),
     Lost(EndpointId, Loss),
     Arrived(EndpointId),
     Closed(EndpointId, Box<Quality>),
@@ -79,6 +85,7 @@ pub struct PeerSettings {
     pub direction: Direction,
     pub receive: Vec<Format>,
     pub send: Sending,
+    pub video: Option<VideoSettings>,
     /// The mean time between our RTCP reports, if the peer takes any.
     pub report_interval: Option<Duration>,
     pub is_answered: bool,

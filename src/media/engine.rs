@@ -13,7 +13,7 @@ use rustc_hash::FxHashMap;
 use super::rtp::Protocol;
 use super::transport::ice::Check;
 use super::{
-    Bridge, BridgeId, Command, Context, Dropped, Endpoint, EndpointId, Event, Identity, Loss, Quality,
+    Bridge, BridgeId, Command, Context, Dropped, Endpoint, EndpointId, Event, Identity, Loss, Quality, Route,
     Socket, Wire,
 };
 use crate::random::Random;
@@ -26,7 +26,16 @@ const NTP_OFFSET: u64 = 2_208_988_800;
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Claim {
     Ufrag(String),
-    Address(SocketAddr),
+    Address(Route),
+}
+
+impl Claim {
+    pub fn of(route: Route, packet: &[u8]) -> Result<Self, Dropped> {
+        match Protocol::of(packet) {
+            Some(Protocol::Stun) => Check::read(packet).map(|check| Self::Ufrag(check.ufrag)),
+            _ => Ok(Self::Address(route)),
+        }
+    }
 }
 
 pub(super) struct Shared {
@@ -125,17 +134,17 @@ impl Engine {
     ) -> Result<Option<Claim>, Dropped> {
         let id = match socket {
             Socket::Port(port) => *self.by_port.get(&(port & !1)).ok_or(Dropped::Stray)?,
-            Socket::Shared if Protocol::of(packet) == Some(Protocol::Stun) => {
-                return self.handle_check(now, from, packet, wire);
+            _ if Protocol::of(packet) == Some(Protocol::Stun) => {
+                return self.handle_check(now, (socket, from), packet, wire);
             }
-            Socket::Shared => match self.by_claim.get(&Claim::Address(from)) {
+            _ => match self.by_claim.get(&Claim::Address((socket, from))) {
                 Some(id) => *id,
-                None => return Ok(Some(Claim::Address(from))),
+                None => return Ok(Some(Claim::Address((socket, from)))),
             },
         };
         let is_addressed = |endpoint: &Endpoint| match socket {
             Socket::Port(port) => endpoint.port() == Some(port & !1),
-            Socket::Shared => endpoint.webrtc().is_some_and(|webrtc| webrtc.has_checked(from)),
+            _ => endpoint.webrtc().is_some_and(|webrtc| webrtc.has_checked((socket, from))),
         };
         let outcome = self.step(now, id, wire, |bridge, cx| {
             let index = bridge.endpoints.iter().position(is_addressed).ok_or(Dropped::Stray)?;
@@ -147,7 +156,7 @@ impl Engine {
     fn handle_check(
         &mut self,
         now: Instant,
-        from: SocketAddr,
+        from: Route,
         packet: &[u8],
         wire: &mut dyn Wire,
     ) -> Result<Option<Claim>, Dropped> {
@@ -239,7 +248,7 @@ impl Engine {
         let mut cx = Context { now, bridge: id, wire, shared: &mut self.shared };
         let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| step(bridge, &mut cx))) else {
             for endpoint in std::mem::take(&mut bridge.endpoints) {
-                wire.report(id, Event::Lost(endpoint.id, Loss::Fault));
+                wire.report(id, Event::Lost(endpoint.leg, Loss::Fault));
                 wire.report(id, Event::Closed(endpoint.id, Box::default()));
             }
             self.reindex(id, wire);

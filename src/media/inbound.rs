@@ -16,6 +16,8 @@ pub const MAX_ONSET: Duration = Duration::from_millis(300);
 pub const MAX_ONSET_PACKETS: usize = 32;
 
 pub enum Heard<'a> {
+    Video(Header, &'a [u8]),
+    KeyFrameRequest,
     Audio(Frame<'a>),
     Noise { sequence: u16, level: u8 },
     Keys { sequence: u16, presses: [Option<Press>; 2] },

@@ -16,6 +16,7 @@ mod stream;
 #[cfg(any(test, fuzzing))]
 pub mod tests;
 mod transport;
+mod video;
 
 use std::net::SocketAddr;
 use std::time::Instant;
@@ -29,15 +30,21 @@ pub use self::quality::{Quality, Stage};
 pub use self::rtcp::cname;
 pub use self::rtp::Protocol;
 pub use self::transport::{Fingerprint, IceCredentials, Identity, SdesKey, SdesSuite};
+pub use self::video::{Feedback, VideoSettings, video_ssrcs};
 
 /// One of the gateway's media sockets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Socket {
     /// The port that every browser shares.
     Shared,
+    /// The same port number, over TCP.
+    Stream,
     /// A leg's own RTP port, or the odd one above it for RTCP.
     Port(u16),
 }
+
+/// One of our sockets, and a peer's address on it.
+pub type Route = (Socket, SocketAddr);
 
 /// Where the engine's packets and news go.
 pub trait Wire {

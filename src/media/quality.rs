@@ -123,6 +123,10 @@ impl Reception {
         Ok(())
     }
 
+    pub fn ssrc(&self) -> Option<u32> {
+        self.run.as_ref().map(|run| run.ssrc)
+    }
+
     pub fn lost(&self) -> u64 {
         self.expected.saturating_sub(self.received)
     }

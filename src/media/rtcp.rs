@@ -14,7 +14,6 @@ use rtc_rtcp::source_description::{
 use rtc_shared::marshal::Unmarshal;
 
 use super::quality::Reception;
-use super::stream::Stream;
 use super::{Context, Dropped};
 
 const SENDER_REPORT: u8 = 200;
@@ -29,7 +28,7 @@ pub fn cname(ssrc: u32) -> String {
 pub struct Reports {
     pub next_at: Option<Instant>,
     pub packets_sent: u64,
-    pub octets_sent: u64,
+    octets_sent: u64,
     packets_at_last_report: u64,
     /// The middle of the NTP time in the peer's last sender report, and when it came.
     last_sender_report: Option<(u32, Instant)>,
@@ -44,19 +43,31 @@ impl Reports {
         self.next_at = mean.map(|mean| cx.now + mean.mul_f32(cx.shared.random.random_range(0.5..1.5)));
     }
 
-    pub fn write(&mut self, stream: &Stream, reception: &mut Reception, cx: &Context) -> Option<BytesMut> {
+    pub fn note_sent(&mut self, octets: usize) {
+        (self.packets_sent, self.octets_sent) = (self.packets_sent + 1, self.octets_sent + octets as u64);
+    }
+
+    /// `clock` is the stream's time now. All of a leg's streams have one `name`, by which a
+    /// listener keeps lips and voice together.
+    pub fn write(
+        &mut self,
+        (ssrc, clock): (u32, u32),
+        name: &str,
+        reception: &mut Reception,
+        cx: &Context,
+    ) -> Option<BytesMut> {
         let mut block = reception.report();
         if let (Some(block), Some((time, at))) = (&mut block, self.last_sender_report) {
             (block.last_sender_report, block.delay) = (time, ((cx.now - at).as_secs_f64() * 65_536.0) as u32);
         }
-        let (ssrc, reports) = (stream.ssrc, Vec::from_iter(block));
+        let reports = Vec::from_iter(block);
         let has_sent =
             std::mem::replace(&mut self.packets_at_last_report, self.packets_sent) != self.packets_sent;
         let report: Box<dyn Packet> = if has_sent {
             Box::new(SenderReport {
                 ssrc,
                 ntp_time: cx.shared.ntp_time(cx.now),
-                rtp_time: stream.clock(cx.now),
+                rtp_time: clock,
                 packet_count: self.packets_sent as u32,
                 octet_count: self.octets_sent as u32,
                 reports,
@@ -65,17 +76,26 @@ impl Reports {
         } else {
             Box::new(ReceiverReport { ssrc, reports, ..ReceiverReport::default() })
         };
-        let items = vec![SourceDescriptionItem { sdes_type: SdesType::SdesCname, text: cname(ssrc).into() }];
+        let items =
+            vec![SourceDescriptionItem { sdes_type: SdesType::SdesCname, text: name.to_owned().into() }];
         let description = SourceDescription { chunks: vec![SourceDescriptionChunk { source: ssrc, items }] };
         rtc_rtcp::packet::marshal(&[report, Box::new(description)]).ok()
     }
 
-    pub fn read(&mut self, compound: &[u8], our_ssrc: u32, cx: &Context) -> Result<(), Dropped> {
+    pub fn read(
+        &mut self,
+        compound: &[u8],
+        our_ssrc: u32,
+        reception: &Reception,
+        cx: &Context,
+    ) -> Result<(), Dropped> {
         for (kind, mut packet) in packets(compound) {
             let blocks = match kind {
                 SENDER_REPORT => {
                     let report = SenderReport::unmarshal(&mut packet).map_err(|_| Dropped::Malformed)?;
-                    self.last_sender_report = Some(((report.ntp_time >> 16) as u32, cx.now));
+                    if reception.ssrc() == Some(report.ssrc) {
+                        self.last_sender_report = Some(((report.ntp_time >> 16) as u32, cx.now));
+                    }
                     report.reports
                 }
                 RECEIVER_REPORT => {
@@ -99,7 +119,7 @@ impl Reports {
 
 /// The packets of a compound one, with their types. Taken one by one, a kind that the library
 /// cannot read does not cost us the others.
-fn packets(mut compound: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+pub fn packets(mut compound: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
         let &[_, kind, high, low, ..] = compound else { return None };
         let (packet, rest) =

@@ -187,7 +187,7 @@ test('the status page shows a call, its trace and its diagnosis, and hangs it up
   await tab.page.click('#calls a');
   await tab.shows('ICE was never checked');
   await tab.shows('gateway  INVITE sip:9001@127.0.0.1:5070');
-  if (process.env.SCREENSHOTS) await tab.page.screenshot({ path: join(process.env.SCREENSHOTS, 'status.png'), fullPage: true });
+  await tab.screenshot('status');
   await Promise.all([tab.press('Hang up'), trunk.accepts('BYE')]);
   await tab.shows('operator');
   assert.equal(await tab.run("document.querySelectorAll('i').length"), 0);

@@ -45,7 +45,7 @@ test('the package installs, and its service carries a call in its sandbox', asyn
   const show = (property) => run(`systemctl show --value --property=${property} ringbridge`).trim();
 
   run('rm -f /etc/dpkg/dpkg.cfg.d/*; dpkg --install /mnt/ringbridge.deb');
-  assert.match(run('man ringbridge; cat /usr/share/bash-completion/completions/ringbridge'), /SIGHUP reloads[^]*hangup/);
+  run('man ringbridge | grep -q SIGHUP; man ringbridge-trace | grep -q -e --full; grep -q hangup /usr/share/bash-completion/completions/ringbridge');
   assert.equal(run('systemd-analyze verify /lib/systemd/system/ringbridge.service 2>&1'), '');
   const [, score] = run('systemd-analyze security --offline=true /lib/systemd/system/ringbridge.service').match(/exposure level for ringbridge.service: ([\d.]+)/);
   t.diagnostic(`systemd-analyze security: ${score}`);

@@ -1,7 +1,6 @@
 // The first five minutes and the phone page, driven as a person would. SCREENSHOTS=DIR keeps a picture of each state.
 
 import assert from 'node:assert/strict';
-import { join } from 'node:path';
 import { test } from 'node:test';
 
 import { hearEachOther, hears, hearsNothing } from './support/audio.js';
@@ -12,8 +11,6 @@ import { openPage, usePage } from './support/page.js';
 import { cleanUp } from './support/programs.js';
 import { Rtp } from './support/rtp.js';
 import { SipPeer } from './support/sip.js';
-
-const shoot = (tab, name) => process.env.SCREENSHOTS && tab.page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`) });
 
 for (const browser of BROWSERS) {
   test(`the demo's link reaches echo in ${browser}`, async (t) => {
@@ -54,7 +51,7 @@ test('logging in, and failures, in plain words', async (t) => {
   await tab.type('User', 'alice');
   await tab.type('Password', 'wrong\n');
   await tab.shows('Cannot log in: wrong user name or password.');
-  await shoot(tab, 'login');
+  await tab.screenshot('login');
   await tab.run("document.getElementById('password').value = ''");
   await tab.type('Password', `${PASSWORD}\n`);
   for (const [number, words] of [['1234', 'There is no such number.'], ['bob', 'That user is not logged in anywhere.']]) {
@@ -64,7 +61,7 @@ test('logging in, and failures, in plain words', async (t) => {
   await tab.dial('9001');
   trunk.reply(await trunk.gets('INVITE'), 486);
   await tab.shows('9001: The line is busy.');
-  await shoot(tab, 'failure');
+  await tab.screenshot('failure');
   await tab.press('Log out');
   await tab.shows('Password');
 });
@@ -76,7 +73,7 @@ test('a refused microphone is explained, and nobody is called', async (t) => {
   const tab = await openPage(t, browser);
   await tab.dial('9001');
   await tab.shows('The microphone is blocked.');
-  await shoot(tab, 'microphone');
+  await tab.screenshot('microphone');
   assert.deepEqual(trunk.requests(), []);
 });
 
@@ -90,7 +87,7 @@ test('a working day: answer by keyboard, mute, keys, call waiting, transfer, red
   dialog.identity.From = `"<b>Front</b> desk" ${dialog.identity.From}`;
   const invite = dialog.request('INVITE', { sdp: first.sdp() });
   await tab.shows('<b>Front</b> desk (5551000)');
-  await shoot(tab, 'incoming');
+  await tab.screenshot('incoming');
   await tab.page.keyboard.press('Enter');
   first.play((await invite.final()).body);
   await hearEachOther(tab, first);
@@ -104,13 +101,13 @@ test('a working day: answer by keyboard, mute, keys, call waiting, transfer, red
 
   const waiting = backup.dialog('alice', '5552000').request('INVITE', { sdp: second.sdp() });
   await tab.shows('5552000');
-  await shoot(tab, 'waiting');
+  await tab.screenshot('waiting');
   await Promise.all([tab.press('Answer'), trunk.accepts('INVITE', { sdp: first.sdp({ direction: 'recvonly' }) })]);
   second.play((await waiting.final()).body);
   await tab.shows('On hold');
   await hearEachOther(tab, second);
   await tab.press('Transfer');
-  await shoot(tab, 'transfer');
+  await tab.screenshot('transfer');
   assert.ok(await tab.run('document.documentElement.scrollWidth <= innerWidth'), 'the page is wider than a phone');
   const unnamed = (node) => (/button|textbox|combobox|meter/.test(node.role) && !node.name ? [node] : (node.children ?? []).flatMap(unnamed));
   assert.deepEqual(unnamed(await tab.page.accessibility.snapshot()), []);
@@ -131,7 +128,7 @@ test('another microphone can be chosen during a call', async (t) => {
   await tab.dial('9 (001)');
   await trunk.answer(await trunk.gets('INVITE'), rtp);
   await tab.shows('Quality: ');
-  await shoot(tab, 'call');
+  await tab.screenshot('call');
   await tab.page.click('summary');
   await tab.sees("document.getElementById('microphone').options.length > 2", true);
   const device = await tab.run("document.getElementById('microphone').options[2].value");

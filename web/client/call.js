@@ -1,16 +1,20 @@
 import { Emitter } from './emitter.js';
 import { PhoneError, explainEnding } from './errors.js';
 import { Negotiation } from './negotiation.js';
+import { measure } from './quality.js';
 
 /**
- * @import { Connection, Message } from './connection.js'
+ * @import { CallQuality } from './quality.js'
+ * @import { Connection, KeptCall, Message } from './connection.js'
+ * @import { Change } from './negotiation.js'
+ * @typedef {{headers?: Record<string, string>, anonymous?: boolean, video?: boolean}} DialOptions
  * @typedef {'calling' | 'incoming' | 'ringing' | 'early' | 'active' | 'ended'} CallState
- * @typedef {{loss: number, jitterMs: number, roundTripMs: number, microphoneLevel: number, speakerLevel: number}} CallQuality
  * @typedef {object} Surroundings what a call needs from its phone
  * @property {Connection} connection
  * @property {RTCConfiguration} configuration
  * @property {boolean} warmup
  * @property {() => Promise<MediaStreamTrack>} openMicrophone
+ * @property {() => Promise<MediaStreamTrack>} openCamera
  */
 
 const GLARE_ATTEMPTS = 4;
@@ -35,11 +39,15 @@ export class Call extends Emitter {
   ending = null;
   /** Plays the other side. */
   audio = new Audio();
+  /** Shows the other side while `hasVideo`. Put it in the page. */
+  video = Object.assign(document.createElement('video'), { autoplay: true, muted: true, playsInline: true });
 
   #surroundings;
   #negotiation;
   /** @type {MediaStreamTrack | undefined} */
   #microphone;
+  /** @type {MediaStreamTrack | null} */
+  #camera = null;
   /** Descriptions are applied one at a time, in the order that they came. @type {Promise<unknown>} */
   #turn = Promise.resolve();
   /** Our changes wait for each other's outcome. @type {Promise<unknown>} */
@@ -75,11 +83,22 @@ export class Call extends Emitter {
     return this.#negotiation.connection;
   }
 
+  /** Video is agreed, or an incoming call offers it. */
+  get hasVideo() {
+    return this.state !== 'ended' && this.#negotiation.remotePicture !== undefined;
+  }
+
+  get isCameraOn() {
+    return this.#camera !== null;
+  }
+
   /**
-   * Takes an incoming call. If the microphone is refused it rejects, and the call rings on.
-   * @param {{headers?: Record<string, string>}} [options]
+   * Takes an incoming call. If a device is refused it rejects, and the call rings on. The caller's
+   * video is shown in any case; `video` turns our camera on.
+   * @param {{headers?: Record<string, string>, video?: boolean}} [options]
    */
-  async answer({ headers } = {}) {
+  async answer({ headers, video } = {}) {
+    await this.#inTurn(async () => (video && this.hasVideo ? this.#useCamera(true) : undefined));
     await this.#respond({ type: 'answer', headers }, 'active');
   }
 
@@ -107,6 +126,32 @@ export class Call extends Emitter {
     this.#update();
   }
 
+  /** Adds video to a call that has none, and then rejects if the other side cannot take it. @param {boolean} isOn */
+  async setCamera(isOn) {
+    await this.#inTurn(() => this.#useCamera(isOn));
+    if (!isOn || this.hasVideo) return;
+    const failure = await this.#change({ video: true }).catch((/** @type {Error} */ error) => error);
+    if (this.hasVideo) return;
+    await this.#inTurn(() => this.#useCamera(false));
+    throw failure ?? new PhoneError('video', 'The other side cannot take video.');
+  }
+
+  /** Ends video in both directions. The call goes on. */
+  async removeVideo() {
+    await this.#inTurn(() => this.#useCamera(false));
+    await this.#change({ video: false });
+  }
+
+  /** @param {boolean} isOn */
+  async #useCamera(isOn) {
+    const track = isOn ? (this.#camera ?? (await this.#surroundings.openCamera())) : null;
+    if (!isOn) this.#camera?.stop();
+    if (this.state === 'ended') return track?.stop();
+    this.#camera = track;
+    this.#update();
+    await this.#negotiation.setCamera(track);
+  }
+
   /** @param {string} digits of 0-9, *, # and A-D */
   sendDtmf(digits) {
     if (!/^[0-9*#A-D]{1,64}$/i.test(digits)) throw new PhoneError('bad-message', 'Keys are 0-9, *, # and A-D.');
@@ -131,42 +176,30 @@ export class Call extends Emitter {
     });
   }
 
-  /** @returns {Promise<CallQuality>} loss is a share of all packets so far, and levels are from 0 to 1 */
-  async measure() {
-    const quality = { loss: 0, jitterMs: 0, roundTripMs: 0, microphoneLevel: 0, speakerLevel: 0 };
-    for (const report of (await this.peerConnection.getStats()).values()) {
-      if (report.type === 'inbound-rtp' && report.kind === 'audio') {
-        const lost = Math.max(report.packetsLost ?? 0, 0);
-        quality.loss = lost / Math.max(lost + report.packetsReceived, 1);
-        quality.jitterMs = (report.jitter ?? 0) * 1000;
-        quality.speakerLevel = report.audioLevel ?? 0;
-      } else if (report.type === 'candidate-pair' && report.nominated) {
-        quality.roundTripMs = (report.currentRoundTripTime ?? 0) * 1000;
-      } else if (report.type === 'media-source' && report.kind === 'audio') {
-        quality.microphoneLevel = report.audioLevel ?? 0;
-      }
-    }
-    return quality;
+  /** @returns {Promise<CallQuality>} */
+  measure() {
+    return measure(this.peerConnection);
   }
 
-  /** @internal @param {{headers?: Record<string, string>, anonymous?: boolean}} options */
-  dial({ headers, anonymous }) {
+  /** @internal @param {DialOptions} options */
+  dial({ headers, anonymous, video }) {
     this.#inTurnOrEnd(async () => {
       await this.replaceMicrophone();
-      const sdp = await this.#negotiation.offer();
+      if (video) await this.#useCamera(true);
+      const sdp = await this.#negotiation.offer({ video });
       this.#send({ type: 'offer', to: this.peer, sdp, warmup: this.#surroundings.warmup, headers, anonymous });
       this.#isKnownToGateway = true;
     });
   }
 
-  /** @internal Takes up, on this new peer connection, a call that an earlier page left. @param {boolean} held */
-  async takeUp(held) {
+  /** @internal Takes up, on this new peer connection, a call that an earlier page left. The camera stays off. @param {KeptCall} kept */
+  async takeUp({ held, video }) {
     this.state = 'active';
     this.held = held;
     this.#isKnownToGateway = true;
     try {
       await this.#inTurn(() => this.replaceMicrophone());
-      await this.#change({ direction: held ? 'sendonly' : 'sendrecv' });
+      await this.#change({ direction: held ? 'sendonly' : 'sendrecv', video });
     } catch (error) {
       this.#fail(error);
     }
@@ -232,6 +265,8 @@ export class Call extends Emitter {
     } else if (type === 'transfer') {
       this.#settleTransfer?.(message.status === 200 ? null : explainEnding(message));
     }
+    const isSettled = this.state === 'active' && (type === 'offer' || type === 'answer');
+    if (isSettled && this.#camera && !this.hasVideo) await this.#useCamera(false);
     this.#update();
   }
 
@@ -265,7 +300,7 @@ export class Call extends Emitter {
     });
   }
 
-  /** @param {{direction?: RTCRtpTransceiverDirection, iceRestart?: boolean}} change */
+  /** @param {Change} change */
   #change(change) {
     const outcome = this.#changes.then(async () => {
       for (let attempt = 1; ; attempt++) {
@@ -280,7 +315,7 @@ export class Call extends Emitter {
   }
 
   /**
-   * @param {{direction?: RTCRtpTransceiverDirection, iceRestart?: boolean}} change
+   * @param {Change} change
    * @returns {Promise<PhoneError | null>}
    */
   #offerOnce(change) {
@@ -334,6 +369,11 @@ export class Call extends Emitter {
   #update() {
     // A held party must not overhear the room.
     if (this.#microphone) this.#microphone.enabled = !this.muted && !this.held;
+    if (this.#camera) this.#camera.enabled = !this.held;
+    const picture = this.hasVideo ? this.#negotiation.remotePicture : undefined;
+    if (picture !== /** @type {MediaStream | null} */ (this.video.srcObject)?.getTracks()[0]) {
+      this.video.srcObject = picture ? new MediaStream([picture]) : null;
+    }
     if ((this.state === 'early' || this.state === 'active') && !this.audio.srcObject) {
       this.audio.srcObject = new MediaStream([this.#negotiation.remoteTrack]);
       this.#play();
@@ -352,7 +392,8 @@ export class Call extends Emitter {
     this.state = 'ended';
     this.ending = ending;
     this.#microphone?.stop();
-    this.audio.srcObject = null;
+    this.#camera?.stop();
+    this.audio.srcObject = this.video.srcObject = null;
     this.peerConnection.close();
     const interruption = ending ?? new PhoneError('hangup', 'The call has ended.');
     this.#settleOffer?.(interruption);

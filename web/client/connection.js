@@ -4,7 +4,7 @@ import { PhoneError } from './errors.js';
 /**
  * @typedef {{user?: string, password?: string, token?: string | (() => Promise<string>)}} Credentials
  *   A function gives a fresh token for each reconnection.
- * @typedef {{call: string, peer: string, direction: 'incoming' | 'outgoing', state: string, held: boolean}} KeptCall
+ * @typedef {{call: string, peer: string, direction: 'incoming' | 'outgoing', state: string, held: boolean, video: boolean}} KeptCall
  * @typedef {object} Message
  * @property {string} type
  * @property {number} [seq]

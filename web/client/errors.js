@@ -1,7 +1,7 @@
 /** A failure whose `message` can be shown to a person as it is. */
 export class PhoneError extends Error {
   /**
-   * @param {string} code the gateway's `cause` or error `code`, or `microphone` or `connection`
+   * @param {string} code the gateway's `cause` or error `code`, or `microphone`, `camera`, `video` or `connection`
    * @param {string} message
    * @param {number} [status] the SIP status, if there was one
    */
@@ -55,18 +55,19 @@ export function explainEnding({ status = 0, reason = '', cause = 'refused' }) {
 }
 
 /**
+ * @param {'microphone' | 'camera'} device
  * @param {unknown} error from `getUserMedia`
  * @returns {PhoneError}
  */
-export function explainMicrophone(error) {
+export function explainDevice(device, error) {
   /** @type {Record<string, string>} */
   const byName = {
-    NotAllowedError: 'The microphone is blocked. Allow it for this site, then try again.',
-    NotFoundError: 'No microphone was found.',
-    OverconstrainedError: 'The chosen microphone is not there any more.',
+    NotAllowedError: `The ${device} is blocked. Allow it for this site, then try again.`,
+    NotFoundError: `No ${device} was found.`,
+    OverconstrainedError: `The chosen ${device} is not there any more.`,
   };
   const message = isSecureContext
-    ? (byName[/** @type {Error} */ (error).name] ?? 'The microphone cannot be used. Another program may have it.')
-    : 'Browsers allow the microphone only on HTTPS pages and on localhost.';
-  return new PhoneError('microphone', message);
+    ? (byName[/** @type {Error} */ (error).name] ?? `The ${device} cannot be used. Another program may have it.`)
+    : `Browsers allow the ${device} only on HTTPS pages and on localhost.`;
+  return new PhoneError(device, message);
 }

@@ -1,3 +1,5 @@
+/** @typedef {{direction?: RTCRtpTransceiverDirection, iceRestart?: boolean, video?: boolean}} Change */
+
 /**
  * One peer connection, with the browsers' gaps in JSEP filled in. Its methods must be called one at
  * a time.
@@ -9,6 +11,8 @@ export class Negotiation {
   #direction = 'sendrecv';
   /** A pranswer that had to be applied as an answer. @type {string | undefined} */
   #standIn;
+  /** @type {MediaStreamTrack | null} */
+  #camera = null;
 
   /** @param {RTCConfiguration} configuration */
   constructor(configuration) {
@@ -19,6 +23,29 @@ export class Negotiation {
   get #audio() {
     const existing = this.connection.getTransceivers().find(({ receiver }) => receiver.track.kind === 'audio');
     return existing ?? this.connection.addTransceiver('audio');
+  }
+
+  /** @returns {RTCRtpTransceiver | undefined} */
+  get #video() {
+    return this.connection.getTransceivers().find(({ receiver, direction }) => receiver.track.kind === 'video' && direction !== 'stopped');
+  }
+
+  /** The other side's picture, while the gateway's description has one. @returns {MediaStreamTrack | undefined} */
+  get remotePicture() {
+    return /^m=video [1-9]/m.test(this.connection.remoteDescription?.sdp ?? '') ? this.#video?.receiver.track : undefined;
+  }
+
+  /** @param {MediaStreamTrack | null} track */
+  async setCamera(track) {
+    this.#camera = track;
+    await this.#video?.sender.replaceTrack(track);
+  }
+
+  /** Video is always ready to go both ways, so a camera can be turned on without a new offer. @param {RTCRtpTransceiverDirection} direction */
+  async #setDirection(direction) {
+    this.#audio.direction = direction;
+    if (this.#video) this.#video.direction = direction;
+    await this.setCamera(this.#camera);
   }
 
   /** @returns {MediaStreamTrack} */
@@ -33,11 +60,15 @@ export class Negotiation {
 
   /**
    * The gateway is ICE-lite and needs no candidates, so nothing waits for them.
-   * @param {{direction?: RTCRtpTransceiverDirection, iceRestart?: boolean}} [change]
+   * @param {Change} [change]
    * @returns {Promise<string>}
    */
-  async offer({ direction = this.#direction, iceRestart = false } = {}) {
+  async offer({ direction = this.#direction, iceRestart = false, video } = {}) {
+    // Audio first, so that its line leads the bundle.
     this.#audio.direction = direction;
+    if (video && !this.#video) this.connection.addTransceiver('video');
+    if (video === false) this.#video?.stop();
+    await this.#setDirection(direction);
     const offer = await this.connection.createOffer({ iceRestart });
     await this.connection.setLocalDescription(offer);
     return offer.sdp ?? '';
@@ -50,7 +81,7 @@ export class Negotiation {
   async answer(sdp) {
     await this.rollBack();
     await this.connection.setRemoteDescription({ type: 'offer', sdp });
-    this.#audio.direction = this.#direction;
+    await this.#setDirection(this.#direction);
     const answer = await this.connection.createAnswer();
     await this.connection.setLocalDescription(answer);
     return answer.sdp ?? '';
@@ -82,7 +113,9 @@ export class Negotiation {
   async rollBack() {
     if (this.connection.signalingState !== 'have-local-offer') return;
     await this.connection.setLocalDescription({ type: 'rollback' });
-    this.#audio.direction = this.#direction;
+    // Video that was refused must not come back in the next offer.
+    if (this.#video?.mid === null) this.#video.stop();
+    await this.#setDirection(this.#direction);
     // Chromium leaves playout stopped after a refused hold, until the standing terms are applied again.
     const standing = this.connection.remoteDescription;
     if (standing) await this.#applyAgain(standing);

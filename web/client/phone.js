@@ -1,15 +1,17 @@
 import { Call } from './call.js';
 import { Connection } from './connection.js';
 import { Emitter } from './emitter.js';
-import { PhoneError, explainMicrophone } from './errors.js';
+import { PhoneError, explainDevice } from './errors.js';
 
 /**
+ * @import { DialOptions } from './call.js'
  * @import { ConnectionState, Credentials, Message, Welcome } from './connection.js'
  * @typedef {object} PhoneSettings
  * @property {string} [url] the JSEP socket; by default on the host that served this library
  * @property {boolean} [warmup] connect media while a call rings; on by default
  * @property {Storage} [storage] `sessionStorage`, to take calls up again after a reload
  * @property {MediaTrackConstraints} [audio] for the microphone
+ * @property {MediaTrackConstraints} [video] for the camera
  * @property {RTCConfiguration} [configuration] for each peer connection
  * @typedef {Credentials & PhoneSettings} PhoneOptions
  */
@@ -31,6 +33,8 @@ export class Phone extends Emitter {
   #iceServers = [];
   /** @type {string | undefined} */
   #microphoneId;
+  /** @type {string | undefined} */
+  #cameraId;
   #speakerId = '';
   #onNetworkChange = () => this.#connection.probe(500);
 
@@ -73,7 +77,7 @@ export class Phone extends Emitter {
   /**
    * Returns at once. A failure ends the call, with the reason in `ending`.
    * @param {string} to a user or a number, as a person would type it
-   * @param {{headers?: Record<string, string>, anonymous?: boolean}} [options]
+   * @param {DialOptions} [options]
    * @returns {Call}
    */
   call(to, options = {}) {
@@ -95,6 +99,11 @@ export class Phone extends Emitter {
     this.#speakerId = deviceId;
   }
 
+  /** For the next time that a camera is turned on. @param {string} deviceId from `enumerateDevices` */
+  useCamera(deviceId) {
+    this.#cameraId = deviceId || undefined;
+  }
+
   /** Hangs up every call and logs out. */
   close() {
     this.calls.forEach((call) => call.hangup());
@@ -113,7 +122,8 @@ export class Phone extends Emitter {
       connection: this.#connection,
       configuration: { iceServers: this.#iceServers, ...this.#options.configuration },
       warmup: this.#options.warmup ?? true,
-      openMicrophone: () => this.#openMicrophone(),
+      openMicrophone: () => this.#open('audio', this.#microphoneId),
+      openCamera: () => this.#open('video', this.#cameraId),
     });
     // A speaker that has gone leaves the default one.
     if (this.#speakerId) call.audio.setSinkId(this.#speakerId).catch(() => {});
@@ -122,13 +132,16 @@ export class Phone extends Emitter {
     return call;
   }
 
-  async #openMicrophone() {
-    const deviceId = this.#microphoneId && { exact: this.#microphoneId };
+  /**
+   * @param {'audio' | 'video'} kind
+   * @param {string | undefined} id
+   */
+  async #open(kind, id) {
     try {
-      const stream = await navigator.mediaDevices.getUserMedia({ audio: { deviceId, ...this.#options.audio } });
-      return stream.getAudioTracks()[0];
+      const stream = await navigator.mediaDevices.getUserMedia({ [kind]: { deviceId: id && { exact: id }, ...this.#options[kind] } });
+      return stream.getTracks()[0];
     } catch (error) {
-      throw explainMicrophone(error);
+      throw explainDevice(kind === 'audio' ? 'microphone' : 'camera', error);
     }
   }
 
@@ -141,9 +154,9 @@ export class Phone extends Emitter {
     if (!resumed) return this.#loseCalls(this.calls);
     // The socket may have broken because our address changed.
     if (!isFirst) return this.calls.forEach((call) => call.restartIce());
-    for (const { call: id, direction, peer, held } of calls.filter(({ state }) => state === 'active')) {
-      const call = this.#add(id, direction, peer);
-      void call.takeUp(held);
+    for (const kept of calls.filter(({ state }) => state === 'active')) {
+      const call = this.#add(kept.call, kept.direction, kept.peer);
+      void call.takeUp(kept);
       this.emit('restored', call);
     }
   }

@@ -41,6 +41,11 @@ export class CallView {
     this.element = /** @type {HTMLElement} */ (template.content.children[0].cloneNode(true));
     this.#part('peer').textContent = call.peerName ? `${call.peerName} (${call.peer})` : call.peer;
 
+    call.video.ariaLabel = `Video from ${call.peer}`;
+    this.#part('picture').append(call.video);
+
+    this.#onClick('camera', () => call.setCamera(!call.isCameraOn));
+    this.#onClick('end-video', () => call.removeVideo());
     this.#onClick('answer', () => desk.holdOthers(call).then(() => call.answer()));
     this.#onClick('hangup', async () => call.hangup());
     this.#onClick('mute', async () => call.setMuted(!call.muted));
@@ -102,9 +107,12 @@ export class CallView {
     const wasOnAnswer = document.activeElement === this.#part('answer');
     if (isActive) this.answeredAt ??= Date.now();
     this.element.dataset.state = call.state;
-    for (const name of ['mute', 'hold', 'show-transfer', 'meters']) this.#part(name).hidden = !isActive;
+    for (const name of ['mute', 'hold', 'camera', 'show-transfer', 'meters']) this.#part(name).hidden = !isActive;
     this.#part('answer').hidden = call.state !== 'incoming';
     this.#part('join').hidden = !other;
+    this.#part('picture').hidden = !call.hasVideo || !(isActive || call.state === 'early');
+    this.#part('end-video').hidden = !call.hasVideo || !isActive;
+    this.#setText('camera', call.isCameraOn ? 'Camera off' : 'Camera on');
     this.#setText('state', this.#isTransferring ? 'Transferring…' : describeState(call));
     this.#setText('hangup', call.state === 'incoming' ? 'Decline' : 'Hang up');
     this.#setText('mute', call.muted ? 'Unmute' : 'Mute');

@@ -66,10 +66,13 @@ async function logIn(login) {
   if (views.size === 0) field('number').focus();
 }
 
-/** @param {string} to */
-async function dial(to) {
+/**
+ * @param {string} to
+ * @param {boolean} [video]
+ */
+async function dial(to, video) {
   if (!phone) return;
-  const call = phone.call(to);
+  const call = phone.call(to, { video });
   void desk.holdOthers(call);
   field('number').value = '';
   show(call);
@@ -144,7 +147,7 @@ function renderRecent() {
 
 async function listDevices() {
   const devices = await navigator.mediaDevices.enumerateDevices();
-  for (const [id, kind] of [['microphone', 'audioinput'], ['speaker', 'audiooutput']]) {
+  for (const [id, kind] of [['microphone', 'audioinput'], ['camera', 'videoinput'], ['speaker', 'audiooutput']]) {
     const chosen = field(id).value;
     // Browsers name devices only once the microphone has been allowed.
     const named = devices.filter((device) => device.kind === kind && device.label);
@@ -155,12 +158,12 @@ async function listDevices() {
 /**
  * @param {string} id
  * @param {string} type
- * @param {() => Promise<unknown>} action
+ * @param {(event: Event) => Promise<unknown>} action
  */
 function on(id, type, action) {
   element(id).addEventListener(type, (event) => {
     event.preventDefault();
-    void desk.attempt(action);
+    void desk.attempt(() => action(event));
   });
 }
 
@@ -182,9 +185,10 @@ for (const key of '123456789*0#') {
   element('keypad').append(button);
 }
 on('login', 'submit', () => logIn({ user: field('user').value, password: field('password').value }));
-on('dialler', 'submit', () => dial(field('number').value.trim()));
+on('dialler', 'submit', (event) => dial(field('number').value.trim(), /** @type {SubmitEvent} */ (event).submitter?.id === 'video-call'));
 on('devices', 'toggle', listDevices);
 on('microphone', 'change', async () => phone?.useMicrophone(field('microphone').value));
+on('camera', 'change', async () => phone?.useCamera(field('camera').value));
 on('speaker', 'change', async () => phone?.useSpeaker(field('speaker').value));
 on('log-out', 'click', async () => {
   sessionStorage.removeItem(LOGIN_KEY);

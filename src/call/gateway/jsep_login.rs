@@ -152,7 +152,8 @@ impl Switchboard {
                 peer,
                 direction,
                 state: if own.is_answered { "active" } else { "ringing" },
-                held: !own.wish.receives,
+                held: !own.wish.audio.receives,
+                video: own.wish.video.is_some(),
             })
         });
         let welcome = FromGateway::Welcome {

@@ -130,6 +130,9 @@ impl Gateway {
                     Loss::Fault => Cause::Fault,
                 },
             ),
+            media::Event::KeyFrameWanted(peer) => board.with_call(bridge, cx, |call, cx| {
+                call.leg(peer.endpoint).into_iter().for_each(|leg| leg.ask_for_key_frame(peer.fork, cx))
+            }),
             media::Event::Arrived(leg) => {
                 for (bridge, command) in cx.held_commands.remove(&leg).unwrap_or_default() {
                     let is_moving_on = matches!(command, media::Command::Move(..));

@@ -317,7 +317,10 @@ fn open_caller(
     let kind = match offer {
         _ if incoming.flow.transport.is_websocket() => MediaKind::Browser,
         Some(offer) if jsep::offers_webrtc(offer) => MediaKind::WebRtc,
-        _ => MediaKind::Rtp(offer.and_then(jsep::audio_address).unwrap_or(ip)),
+        // The signalling address is the real one, unless the media is of the other family.
+        _ => MediaKind::Rtp(
+            offer.and_then(jsep::audio_address).filter(|media| media.is_ipv4() != ip.is_ipv4()).unwrap_or(ip),
+        ),
     };
     let trunk = trunk_of(&principal, cx);
     let profile = Profile {

@@ -1,6 +1,6 @@
 //! Changes to an established call.
 //!
-//! Only direction concerns both legs. An offer that changes it waits for the other leg's answer, so
+//! Only direction and video concern both legs. An offer that changes them waits for the other leg's answer, so
 //! that a refusal rolls both back. Any other offer (a new address or codec, an ICE restart, a
 //! refresh) is answered on its own leg. Whenever a leg has not heard the other's present wish, as
 //! after a late offer, glare or a transfer, it is sent an offer that says so.
@@ -11,6 +11,7 @@ use super::Call;
 use crate::call::cause::Cause;
 use crate::call::leg::{Leg, LegId};
 use crate::call::services::Context;
+use crate::jsep::Wish;
 use crate::sdp::Direction;
 
 /// Less than the 32 s after which an UPDATE's sender gives up the whole call.
@@ -19,7 +20,7 @@ const RELAY_PATIENCE: Duration = Duration::from_secs(25);
 /// An offer that waits for the other leg.
 pub struct Relay {
     from: LegId,
-    direction: Direction,
+    wish: Wish,
     is_sent: bool,
     gives_up_at: Instant,
 }
@@ -57,12 +58,12 @@ impl Call {
         if let Some((leg, other)) = self.pair(id) {
             // The peer may be ending a hold of its own, which its answer can show only if the offer
             // leaves room. Otherwise two legs that both hold could never resume.
-            let (theirs, own) = (wish_of(other.as_deref()), leg.wish);
-            leg.offer_change(
-                Direction { sends: theirs.sends || !own.receives, receives: theirs.receives || !own.sends },
-                true,
-                cx,
-            );
+            let (mut wish, own) = (wish_of(other.as_deref()), leg.wish.audio);
+            wish.audio = Direction {
+                sends: wish.audio.sends || !own.receives,
+                receives: wish.audio.receives || !own.sends,
+            };
+            leg.offer_change(wish, true, cx);
         }
     }
 
@@ -80,7 +81,7 @@ impl Call {
             leg.note_lone_refusal(wish_of(other.as_deref()), cx.now);
         }
         match (other.filter(|_| was_relayed), refusal) {
-            (Some(offerer), None) => offerer.answer_change(leg.wish, cx),
+            (Some(offerer), None) => offerer.answer_change(&leg.wish, cx),
             (Some(offerer), Some(cause)) => offerer.refuse_change(&cause, cx),
             (None, _) => {}
         }
@@ -102,23 +103,22 @@ impl Call {
 }
 
 /// While a transfer rings with its transferor gone, the gateway itself is the other party.
-fn wish_of(leg: Option<&Leg>) -> Direction {
-    leg.map_or(Direction::SENDRECV, |leg| leg.wish)
+fn wish_of(leg: Option<&Leg>) -> Wish {
+    leg.map_or(Wish::AUDIO, |leg| leg.wish.clone())
 }
 
 /// Answers a leg's pending offer, or starts to relay it.
 fn take_offer(leg: &mut Leg, other: Option<&Leg>, relay: &mut Option<Relay>, cx: &mut Context) {
     relay.take_if(|relay| {
-        relay.from == leg.id && (other.is_none() || leg.offered_wish() != Some(relay.direction))
+        relay.from == leg.id && (other.is_none() || leg.offered_wish().as_ref() != Some(&relay.wish))
     });
-    let Some(direction) = leg.offered_wish() else { return };
+    let Some(wish) = leg.offered_wish() else { return };
     match relay {
         Some(relay) if relay.from == leg.id => {}
-        None if direction != leg.wish && other.is_some_and(|other| !other.is_away(cx)) => {
-            *relay =
-                Some(Relay { from: leg.id, direction, is_sent: false, gives_up_at: cx.now + RELAY_PATIENCE });
+        None if !wish.is_like(&leg.wish) && other.is_some_and(|other| !other.is_away(cx)) => {
+            *relay = Some(Relay { from: leg.id, wish, is_sent: false, gives_up_at: cx.now + RELAY_PATIENCE });
         }
-        _ => leg.answer_change(wish_of(other), cx),
+        _ => leg.answer_change(&wish_of(other), cx),
     }
 }
 
@@ -129,9 +129,9 @@ fn make_offer(leg: &mut Leg, other: Option<&Leg>, relay: &mut Option<Relay>, cx:
     match relay {
         Some(relay) if relay.from != leg.id && !relay.is_sent => {
             relay.is_sent = true;
-            leg.offer_change(relay.direction, false, cx);
+            leg.offer_change(relay.wish.clone(), false, cx);
         }
-        None if leg.owes_offer(wish_of(other)) => leg.offer_change(wish_of(other), false, cx),
+        None if leg.owes_offer(&wish_of(other)) => leg.offer_change(wish_of(other), false, cx),
         _ => {}
     }
 }

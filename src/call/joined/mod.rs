@@ -101,7 +101,8 @@ impl Call {
         let id = leg.id;
         match signal {
             Signal::Progress { fork, is_ringing, has_new_media } => {
-                let (has_media, codec) = (leg.has_early_media(fork), leg.codec_of(fork));
+                let (has_media, codec, video) =
+                    (leg.has_early_media(fork), leg.codec_of(fork), leg.video_of(fork));
                 hunt.early.note_progress(
                     cx.now,
                     PeerId { endpoint: id, fork },
@@ -110,7 +111,7 @@ impl Call {
                     has_new_media,
                 );
                 if has_new_media {
-                    self.near.give_early_media(codec, cx);
+                    self.near.give_early_media(codec, video, cx);
                 } else if is_ringing {
                     self.near.ring(cx);
                 }
@@ -164,6 +165,7 @@ impl Call {
         if self.ended.is_none() {
             self.reconcile(cx);
             self.wire(cx);
+            self.legs_mut().for_each(|leg| leg.release_idle_video(cx));
         }
     }
 

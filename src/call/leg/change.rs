@@ -7,7 +7,7 @@ use rand::RngExt;
 use super::{Leg, Line, Signal, Word};
 use crate::call::cause::Cause;
 use crate::call::services::Context;
-use crate::jsep::{JsepError, SdpType, State};
+use crate::jsep::{JsepError, SdpType, State, VideoWish, Wish};
 use crate::sdp::{Direction, Sdp};
 use crate::timers::earliest;
 
@@ -27,17 +27,25 @@ impl Leg {
 
     /// The wish in the peer's pending offer. An offer that repeats the standing direction wishes
     /// nothing new: a held phone's refresh says `recvonly` only because it is held.
-    pub fn offered_wish(&self) -> Option<Direction> {
-        let offered = self.session().offered_direction().filter(|_| self.is_answered)?;
-        let is_repeated =
-            self.session().agreement().is_some_and(|agreement| agreement.remote_direction() == offered);
-        Some(if is_repeated { self.wish } else { offered })
+    pub fn offered_wish(&self) -> Option<Wish> {
+        let offered = self.session().offered().filter(|_| self.is_answered)?;
+        let Some(standing) = self.session().agreement().map(|agreement| agreement.remote_wish()) else {
+            return Some(offered);
+        };
+        let audio = if offered.audio == standing.audio { self.wish.audio } else { offered.audio };
+        let is_video_repeated = Wish { audio: offered.audio, ..standing }.is_like(&offered);
+        Some(Wish { audio, video: if is_video_repeated { self.wish.video.clone() } else { offered.video } })
     }
 
     /// Answers the peer's pending offer, within what the other leg wishes.
-    pub fn answer_change(&mut self, other_wish: Direction, cx: &mut Context) {
-        self.wish = self.offered_wish().unwrap_or(self.wish);
-        self.told = other_wish;
+    pub fn answer_change(&mut self, other_wish: &Wish, cx: &mut Context) {
+        self.wish = self.offered_wish().unwrap_or_else(|| self.wish.clone());
+        self.told = other_wish.clone();
+        // Video that only one side has is nobody's wish, or each would be offered it again.
+        if self.wish.video.is_none() || self.told.video.is_none() {
+            (self.wish.video, self.told.video) = (None, None);
+        }
+        self.prepare_video(0, &self.told.clone(), cx);
         match self.session_mut().answer(SdpType::Answer, other_wish, None, &mut cx.random) {
             Ok(sdp) => {
                 self.update_media(0, cx);
@@ -74,10 +82,10 @@ impl Leg {
     }
 
     /// `is_requested` puts the offer in the response to the peer's request for one.
-    pub fn offer_change(&mut self, direction: Direction, is_requested: bool, cx: &mut Context) {
-        let Ok(sdp) = self.session_mut().offer(direction, &[], &mut cx.random) else { return };
+    pub fn offer_change(&mut self, wish: Wish, is_requested: bool, cx: &mut Context) {
+        let Ok(sdp) = self.describe_offer(&wish, &[], cx) else { return };
         let gives_up_at = matches!(self.line, Line::Jsep(_)).then(|| cx.now + BROWSER_PATIENCE);
-        (self.offering, self.needs_refresh) = (Some((direction, gives_up_at)), false);
+        (self.offering, self.needs_refresh) = (Some((wish, gives_up_at)), false);
         let sdp = sdp.to_string();
         self.line.say(if is_requested { Word::Answer(&sdp) } else { Word::Offer(&sdp) }, cx);
     }
@@ -87,7 +95,7 @@ impl Leg {
         self.session_mut().set_remote(SdpType::Answer, sdp)?;
         self.forks[0].revision += 1;
         if let Some((offered, _)) = self.offering.take() {
-            (self.told, self.refusals) = (offered, 0);
+            self.refusals = 0;
             self.note_answer(offered);
         }
         self.update_media(0, cx);
@@ -95,14 +103,22 @@ impl Leg {
     }
 
     /// An answer shows the peer's wish only as far as the offer left it a choice.
-    pub(super) fn note_answer(&mut self, offered: Direction) {
-        let Some(answered) = self.session().agreement().map(|agreement| agreement.remote_direction()) else {
+    pub(super) fn note_answer(&mut self, mut offered: Wish) {
+        let Some(answered) = self.session().agreement().map(|agreement| agreement.remote_wish()) else {
             return;
         };
-        self.wish = Direction {
-            sends: if offered.receives { answered.sends } else { self.wish.sends },
-            receives: if offered.sends { answered.receives } else { self.wish.receives },
+        let learn = |known: Direction, offered: Direction, answered: Direction| Direction {
+            sends: if offered.receives { answered.sends } else { known.sends },
+            receives: if offered.sends { answered.receives } else { known.receives },
         };
+        offered.video.take_if(|_| answered.video.is_none());
+        let known = self.wish.video.as_ref().map_or(Direction::SENDRECV, |video| video.direction);
+        let video = answered.video.zip(offered.video.as_ref()).map(|(video, offered)| VideoWish {
+            direction: learn(known, offered.direction, video.direction),
+            ..video
+        });
+        (self.wish, self.told) =
+            (Wish { audio: learn(self.wish.audio, offered.audio, answered.audio), video }, offered);
     }
 
     /// Our offer has come to nothing, and the leg goes on as it was.
@@ -123,13 +139,13 @@ impl Leg {
     }
 
     /// Whether the peer has yet to hear the other leg's wish, or its session needs a refresh.
-    pub fn owes_offer(&self, other_wish: Direction) -> bool {
-        self.told != other_wish && self.insists_at.is_none() || self.needs_refresh
+    pub fn owes_offer(&self, other_wish: &Wish) -> bool {
+        !self.told.is_like(other_wish) && self.insists_at.is_none() || self.needs_refresh
     }
 
     /// The peer has refused a wish that cannot be rolled back, as the other leg has it already.
     /// Until it agrees the call may be silent, so it is asked a few times more.
-    pub fn note_lone_refusal(&mut self, other_wish: Direction, now: Instant) {
+    pub fn note_lone_refusal(&mut self, other_wish: Wish, now: Instant) {
         self.refusals += 1;
         if self.refusals <= MAX_INSISTENCE {
             self.insists_at = Some(now + INSIST_AFTER * self.refusals);
@@ -139,7 +155,11 @@ impl Leg {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        earliest([self.retry_at, self.insists_at, self.offering.and_then(|(_, gives_up_at)| gives_up_at)])
+        earliest([
+            self.retry_at,
+            self.insists_at,
+            self.offering.as_ref().and_then(|(_, gives_up_at)| *gives_up_at),
+        ])
     }
 
     pub fn handle_timeout(&mut self, cx: &mut Context) -> Signal {

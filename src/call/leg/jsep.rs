@@ -29,6 +29,8 @@ impl JsepLine {
         let message = match word {
             Word::TransferStatus(status, reason) => FromGateway::Transfer { call, status, reason },
             _ if !is_known => return,
+            // Browsers take RTCP feedback.
+            Word::KeyFrame => return,
             Word::Offer(sdp) => FromGateway::Offer { call, sdp, caller: None },
             Word::Ringing => FromGateway::Ringing { call },
             Word::ProvisionalAnswer { sdp, is_warmup } => {

@@ -7,11 +7,11 @@ use rand::RngExt;
 use super::{Leg, LegId, Line, Peer, Word};
 use crate::call::cause::Cause;
 use crate::call::services::Context;
-use crate::config::{Codec, Config, DtmfMode, Party, SrtpPolicy};
-use crate::jsep::{Local, LocalMedia};
+use crate::config::{Codec, Config, DtmfMode, Party, SrtpPolicy, VideoCodec};
+use crate::jsep::{Local, LocalMedia, RtpAddress};
 use crate::media::{
     BridgeId, Command, IceCredentials, Key, LocalTransport, PeerId, PeerSettings, PeerTransport, RtpPeer,
-    Source,
+    SdesKeys, Source,
 };
 use crate::sdp::Direction;
 
@@ -21,14 +21,15 @@ pub enum MediaKind {
     Browser,
     /// WebRTC, to some other SIP peer.
     WebRtc,
-    /// Plain RTP or SDES, in the address family of this address.
+    /// Plain RTP or SDES, with a peer at about this address.
     Rtp(IpAddr),
 }
 
 /// How a leg's media is carried.
 pub struct Carriage {
-    kind: MediaKind,
+    pub(super) kind: MediaKind,
     codecs: Vec<Codec>,
+    pub(super) video_codecs: Vec<VideoCodec>,
     srtp: SrtpPolicy,
     signals_keys: bool,
     fills_silence: bool,
@@ -51,6 +52,10 @@ impl Carriage {
         Self {
             kind,
             codecs: trunk.and_then(|trunk| trunk.codecs.as_ref()).unwrap_or(usual).to_vec(),
+            video_codecs: trunk
+                .and_then(|trunk| trunk.video_codecs.as_ref())
+                .unwrap_or(&config.media.video_codecs)
+                .to_vec(),
             srtp,
             signals_keys: kind == MediaKind::Browser || dtmf == DtmfMode::Info,
             fills_silence: trunk.is_some_and(|trunk| trunk.send_silence),
@@ -76,9 +81,7 @@ impl Carriage {
                 (media, LocalTransport::WebRtc(ice))
             }
             MediaKind::Rtp(ip) => {
-                // The signalling address is the real one, unless the media is of the other family.
-                let toward = if ip.is_ipv4() == peer.ip.is_ipv4() { peer.ip } else { ip };
-                let (bound, advertised) = cx.rtp_addresses(toward).ok_or(Cause::Unreachable)?;
+                let (bound, advertised) = cx.rtp_addresses(ip).ok_or(Cause::Unreachable)?;
                 let port = cx
                     .services
                     .ports
@@ -90,9 +93,15 @@ impl Carriage {
                 )
             }
         };
-        let ssrc = cx.random.random_range(2..u32::MAX);
-        cx.command_media(id, bridge, Command::Open { endpoint: id, ssrc, transport });
-        Ok(Local { media, codecs: self.codecs.clone(), transcode: cx.config.media.transcode, ssrc })
+        let ssrc = cx.random.random_range(4..u32::MAX);
+        cx.command_media(id, bridge, Command::Open { endpoint: id, leg: id, ssrc, transport });
+        Ok(Local {
+            media,
+            codecs: self.codecs.clone(),
+            video_codecs: self.video_codecs.clone(),
+            transcode: cx.config.media.transcode,
+            ssrc,
+        })
     }
 }
 
@@ -105,11 +114,35 @@ impl Leg {
         self.is_answered && index == 0
     }
 
-    /// What may flow, as seen from the gateway.
+    /// What may flow whatever the descriptions say, as seen from the gateway.
+    pub(super) fn gate(&self, index: usize) -> Direction {
+        if self.is_fork_answered(index) { Direction::SENDRECV } else { self.forks[index].early_gate }
+    }
+
+    /// The audio that may flow, as seen from the gateway.
     pub(super) fn media_direction(&self, index: usize) -> Option<Direction> {
-        let fork = &self.forks[index];
-        let gate = if self.is_fork_answered(index) { Direction::SENDRECV } else { fork.early_gate };
-        Some(fork.session.agreement()?.direction() & gate)
+        Some(self.forks[index].session.agreement()?.direction() & self.gate(index))
+    }
+
+    pub(super) fn rtp_peer(
+        &self,
+        index: usize,
+        named: Option<RtpAddress>,
+        keys: Option<SdesKeys>,
+        cx: &Context,
+    ) -> RtpPeer {
+        let may_send_to =
+            |address: SocketAddr| cx.may_send_media_to(address, self.peer.ip, self.carriage.is_trunk);
+        RtpPeer {
+            address: named.map(|(rtp, _)| rtp).filter(|rtp| may_send_to(*rtp)),
+            rtcp_port: named.and_then(|(rtp, rtcp)| {
+                rtcp.map(|port| if may_send_to(SocketAddr::new(rtp.ip(), port)) { port } else { 0 })
+            }),
+            signalling_ip: self.peer.ip,
+            latch: cx.config.media.latch,
+            revision: self.forks[index].revision,
+            keys,
+        }
     }
 
     pub(super) fn update_media(&self, index: usize, cx: &mut Context) {
@@ -119,25 +152,13 @@ impl Leg {
             return;
         };
         let transport = agreement.webrtc_transport().unwrap_or_else(|| {
-            let may_send_to =
-                |address: SocketAddr| cx.may_send_media_to(address, self.peer.ip, self.carriage.is_trunk);
-            let named = agreement.rtp_address();
-            PeerTransport::Rtp(RtpPeer {
-                address: named.map(|(rtp, _)| rtp).filter(|rtp| may_send_to(*rtp)),
-                // Port 0 stands for one that only the peer's own packets can show.
-                rtcp_port: named.and_then(|(rtp, rtcp)| {
-                    rtcp.map(|port| if may_send_to(SocketAddr::new(rtp.ip(), port)) { port } else { 0 })
-                }),
-                signalling_ip: self.peer.ip,
-                latch: cx.config.media.latch,
-                revision: fork.revision,
-                keys: agreement.sdes_keys(),
-            })
+            PeerTransport::Rtp(self.rtp_peer(index, agreement.rtp_address(), agreement.sdes_keys(), cx))
         });
         let mut send = agreement.sending();
         send.events.take_if(|_| self.carriage.signals_keys);
         send.fills_silence = self.carriage.fills_silence;
-        let settings = PeerSettings {
+        let mut settings = PeerSettings {
+            video: None,
             transport,
             direction,
             receive: agreement.receivable(),
@@ -146,6 +167,7 @@ impl Leg {
             is_answered: self.is_fork_answered(index),
             timeout: cx.config.media.timeout.unless_zero(),
         };
+        self.update_video(index, &mut settings, cx);
         self.command(Command::SetPeer(PeerId { endpoint: self.id, fork: fork.id }, Box::new(settings)), cx);
     }
 
@@ -153,6 +175,7 @@ impl Leg {
     pub fn feed(&mut self, fork: u64, source: Source, cx: &mut Context) {
         if self.feed.replace((fork, source)) != Some((fork, source)) {
             self.command(Command::Feed(PeerId { endpoint: self.id, fork }, source), cx);
+            self.feed_video(fork, source, cx);
         }
     }
 
@@ -187,6 +210,8 @@ impl Leg {
 
     /// Takes the leg, with its endpoint, into another call.
     pub fn move_to(&mut self, bridge: BridgeId, cx: &mut Context) {
+        // The video goes first, so that it is there when the leg's arrival is reported.
+        self.video.into_iter().for_each(|(endpoint, _)| self.command(Command::Move(endpoint, bridge), cx));
         self.command(Command::Move(self.id, bridge), cx);
         cx.held_commands.entry(self.id).or_default();
         cx.call_of_leg.insert(self.id, bridge);

@@ -5,6 +5,7 @@ mod jsep;
 mod media;
 mod signal;
 mod sip;
+mod video;
 
 use std::net::IpAddr;
 use std::time::Instant;
@@ -18,7 +19,7 @@ use super::cause::Cause;
 use super::dialling::Identity;
 use super::services::Context;
 use crate::config::Codec;
-use crate::jsep::{JsepError, SdpType, Session, Side};
+use crate::jsep::{JsepError, SdpType, Session, Side, VideoWish, Wish};
 use crate::media::{BridgeId, Command, EndpointId, PeerId, Source};
 use crate::sdp::{Direction, Sdp};
 use crate::sip::Headers;
@@ -75,12 +76,14 @@ pub struct Leg {
     early_sdp: Option<String>,
     has_rung: bool,
     feed: Option<(u64, Source)>,
-    /// The direction that the peer would have if we let it.
-    pub wish: Direction,
+    /// The second endpoint and its port, while plain RTP has video.
+    video: Option<(EndpointId, u16)>,
+    /// What the peer would have if we let it.
+    pub wish: Wish,
     /// The other leg's wish, as this one last heard it.
-    told: Direction,
+    told: Wish,
     /// Our offer to change the call, and when to stop waiting for its answer.
-    offering: Option<(Direction, Option<Instant>)>,
+    offering: Option<(Wish, Option<Instant>)>,
     /// After glare, no offer is made before this.
     retry_at: Option<Instant>,
     /// After a refusal, the other leg's wish is not put again before this.
@@ -119,8 +122,9 @@ impl Leg {
             early_sdp: None,
             has_rung: false,
             feed: None,
-            wish: Direction::SENDRECV,
-            told: Direction::SENDRECV,
+            video: None,
+            wish: Wish::AUDIO,
+            told: Wish::AUDIO,
             offering: None,
             retry_at: None,
             insists_at: None,
@@ -173,19 +177,30 @@ impl Leg {
     /// Applies a caller's first offer.
     pub fn take_offer(&mut self, sdp: &Sdp) -> Result<(), JsepError> {
         self.session_mut().set_remote(SdpType::Offer, sdp)?;
-        self.wish = self.session().offered_direction().unwrap_or(Direction::SENDRECV);
+        self.wish = self.session().offered().unwrap_or(Wish::AUDIO);
         Ok(())
     }
 
     /// Makes the first offer to a callee.
     pub fn make_offer(&mut self, caller: &Self, cx: &mut Context) -> Result<String, Cause> {
-        (self.is_caller, self.told) = (false, caller.wish);
-        Ok(self.session_mut().offer(caller.wish, &caller.shared_codecs(), &mut cx.random)?.to_string())
+        (self.is_caller, self.told) = (false, caller.wish.clone());
+        Ok(self.describe_offer(&caller.wish, &caller.shared_codecs(), cx)?.to_string())
+    }
+
+    fn describe_offer(&mut self, wish: &Wish, shared: &[Codec], cx: &mut Context) -> Result<Sdp, JsepError> {
+        let wish = wish.limited_to(&self.carriage.video_codecs);
+        self.prepare_video(0, &wish, cx);
+        self.session_mut().offer(&wish, shared, &mut cx.random)
     }
 
     /// Lets ICE and DTLS finish while the call rings, with no media flowing (RFC 8829 7.3).
     pub fn warm_up(&mut self, cx: &mut Context) {
-        if let Ok(sdp) = self.describe_to_caller(SdpType::Pranswer, Direction::INACTIVE, None, cx) {
+        // A refused line could not come back, so video is kept, at rest.
+        let video =
+            self.wish.video.clone().map(|video| VideoWish { direction: Direction::INACTIVE, ..video });
+        if let Ok(sdp) =
+            self.describe_to_caller(SdpType::Pranswer, &Wish { audio: Direction::INACTIVE, video }, None, cx)
+        {
             self.line.say(Word::ProvisionalAnswer { sdp: &sdp, is_warmup: true }, cx);
         }
     }
@@ -193,7 +208,7 @@ impl Leg {
     /// Tells a caller that it rings, unless that would cut the early media it is playing.
     pub fn ring(&mut self, cx: &mut Context) {
         if matches!(&self.line, Line::Sip(line) if line.must_send_early_sdp(cx)) {
-            self.give_early_media(None, cx);
+            self.give_early_media(None, None, cx);
         } else if !self.is_open() && !std::mem::replace(&mut self.has_rung, true) {
             self.line.say(Word::Ringing, cx);
         }
@@ -201,7 +216,7 @@ impl Leg {
 
     /// Gives a caller a provisional answer. It is two-way and never changes, so that the final
     /// answer can repeat it whichever branch wins.
-    pub fn give_early_media(&mut self, codec: Option<Codec>, cx: &mut Context) {
+    pub fn give_early_media(&mut self, codec: Option<Codec>, video: Option<VideoWish>, cx: &mut Context) {
         let kind = match &self.line {
             _ if self.is_answered => return,
             Line::Sip(_) if self.is_open() => return,
@@ -210,7 +225,10 @@ impl Leg {
             Line::Sip(_) => SdpType::Answer,
             Line::Jsep(_) => SdpType::Pranswer,
         };
-        if let Ok(sdp) = self.describe_to_caller(kind, Direction::SENDRECV, codec, cx) {
+        if self.early_sdp.is_none() {
+            self.told.video = video;
+        }
+        if let Ok(sdp) = self.describe_to_caller(kind, &self.told.clone(), codec, cx) {
             self.line.say(Word::ProvisionalAnswer { sdp: &sdp, is_warmup: false }, cx);
             self.early_sdp = Some(sdp);
         }
@@ -223,11 +241,18 @@ impl Leg {
             // If the callee's direction differs, a re-INVITE will say so.
             Some(early) => early,
             None => {
-                self.told = callee.wish;
-                self.describe_to_caller(SdpType::Answer, callee.wish, callee.codec(), cx)?
+                // Video that the early answer refused can come only by a new offer.
+                let video = callee
+                    .wish
+                    .video
+                    .clone()
+                    .filter(|_| self.early_sdp.is_none() || self.told.video.is_some());
+                self.told = Wish { audio: callee.wish.audio, video };
+                self.describe_to_caller(SdpType::Answer, &self.told.clone(), callee.codec(), cx)?
             }
         };
         self.early_sdp = None;
+        self.wish.video.take_if(|_| callee.wish.video.is_none());
         self.update_media(0, cx);
         self.line.say(Word::Accept { sdp: &sdp, headers }, cx);
         Ok(())
@@ -237,16 +262,17 @@ impl Leg {
     fn describe_to_caller(
         &mut self,
         kind: SdpType,
-        direction: Direction,
+        wish: &Wish,
         codec: Option<Codec>,
         cx: &mut Context,
     ) -> Result<String, JsepError> {
         let codec = codec.filter(|_| self.early_sdp.is_none());
         let sdp = if self.session().state().offerer() == Some(Side::Remote) {
-            self.session_mut().answer(kind, direction, codec, &mut cx.random)?
+            self.prepare_video(0, wish, cx);
+            self.session_mut().answer(kind, wish, codec, &mut cx.random)?
         } else {
-            self.offering = Some((direction, None));
-            self.session_mut().offer(direction, codec.as_slice(), &mut cx.random)?
+            self.offering = Some((wish.clone(), None));
+            self.describe_offer(wish, codec.as_slice(), cx)?
         };
         self.update_media(0, cx);
         Ok(sdp.to_string())
@@ -254,9 +280,14 @@ impl Leg {
 
     /// Whether a callee's fork could be heard, or could hear, before it answers.
     pub fn has_early_media(&self, fork: u64) -> bool {
-        self.fork_index(fork)
-            .and_then(|index| self.media_direction(index))
-            .is_some_and(|direction| direction != Direction::INACTIVE)
+        let Some(index) = self.fork_index(fork) else { return false };
+        let video = self.video_of(fork).map(|video| video.direction.reversed() & self.gate(index));
+        self.media_direction(index).into_iter().chain(video).any(|direction| direction != Direction::INACTIVE)
+    }
+
+    /// The video in a callee's answer.
+    pub fn video_of(&self, fork: u64) -> Option<VideoWish> {
+        self.forks[self.fork_index(fork)?].session.agreement()?.remote_wish().video
     }
 
     /// Makes the fork that answered the one that the call talks to, and hangs up any that was.
@@ -269,10 +300,10 @@ impl Leg {
         }
         if std::mem::replace(&mut self.is_answered, true) {
             self.end_fork(previous, cx);
-            self.told = self.session().agreement().map_or(self.told, |agreement| agreement.local_direction());
+            self.told = self.session().agreement().map_or(Wish::AUDIO, |agreement| agreement.local_wish());
         }
-        (self.wish, self.offering, self.retry_at) = (Direction::SENDRECV, None, None);
-        self.note_answer(self.told);
+        (self.wish, self.offering, self.retry_at) = (Wish::AUDIO, None, None);
+        self.note_answer(self.told.clone());
         self.update_media(0, cx);
     }
 
@@ -290,7 +321,9 @@ impl Leg {
     fn end_fork(&mut self, fork: u64, cx: &mut Context) {
         if let Some(index) = self.fork_index(fork).filter(|index| *index > 0) {
             self.forks.remove(index);
-            self.command(Command::RemovePeer(PeerId { endpoint: self.id, fork }), cx);
+            for endpoint in self.video.map(|(video, _)| video).into_iter().chain([self.id]) {
+                self.command(Command::RemovePeer(PeerId { endpoint, fork }), cx);
+            }
             if let Line::Sip(line) = &mut self.line {
                 line.forget_fork(fork);
             }
@@ -306,7 +339,8 @@ impl Leg {
     }
 
     /// Frees a leg whose peer needs no word from us, or has not heard of it.
-    pub fn close(self, cx: &mut Context) {
+    pub fn close(mut self, cx: &mut Context) {
+        self.close_video(cx);
         cx.note_leg_closing(self.bridge, &self);
         self.command(Command::Close(self.id), cx);
         cx.call_of_leg.remove(&self.id);

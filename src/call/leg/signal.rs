@@ -25,6 +25,7 @@ pub enum Word<'a> {
     Rollback(&'a Cause),
     Hangup(&'a Cause),
     Key(Key),
+    KeyFrame,
     TransferStatus(u16, &'a str),
 }
 

@@ -59,6 +59,7 @@ impl SipLine {
             }
             Word::Hangup(cause) => session.hang_up(cause.status(), cause.reason(), core),
             Word::Key(key) => session.send_key(key.symbol(), key.duration_ms),
+            Word::KeyFrame => session.ask_for_key_frame(),
             Word::TransferStatus(status, reason) => session.report_transfer(status, reason),
         });
     }
@@ -202,6 +203,10 @@ impl Leg {
             SessionEvent::Key { symbol, duration_ms } => Signal::Keys(
                 Key::new(symbol, duration_ms.unwrap_or(Key::DEFAULT_DURATION_MS)).into_iter().collect(),
             ),
+            SessionEvent::KeyFrameRequest => {
+                self.want_key_frame(cx);
+                Signal::Changed
+            }
             SessionEvent::Refer(uri) => {
                 Signal::Transfer(replaced_leg(&uri, cx).map_or(TransferTo::Uri(uri), TransferTo::Replacing))
             }
@@ -292,8 +297,8 @@ impl Leg {
         let fork = self.forks[index].id;
         let had_media = self.has_early_media(fork);
         let session = &mut self.forks[index].session;
-        let offered = session.offered_direction();
-        let answer = session.answer(SdpType::Answer, self.told, None, &mut cx.random)?;
+        let offered = session.offered();
+        let answer = session.answer(SdpType::Answer, &self.told, None, &mut cx.random)?;
         match (&mut self.line, offered) {
             (_, Some(offered)) if fork == 0 => self.wish = offered,
             (Line::Sip(line), _) => _ = line.is_news(fork, sdp, true),

@@ -12,4 +12,5 @@ mod socket;
 mod timers;
 mod transfer;
 mod trunks;
+mod video;
 mod world;

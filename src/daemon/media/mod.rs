@@ -7,13 +7,14 @@
 
 mod batch;
 mod sockets;
+pub mod tcp;
 mod worker;
 
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, Mutex, mpsc};
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use tokio::sync::mpsc::UnboundedSender;
@@ -23,10 +24,13 @@ use self::worker::Worker;
 use super::bind;
 use super::error::CommandError;
 use crate::config::Media;
-use crate::media::{Bridge, BridgeId, Claim, Command, Endpoint, EndpointId, Event, Identity, Quality};
+use crate::media::{
+    Bridge, BridgeId, Claim, Command, Dropped, Endpoint, EndpointId, Event, Identity, Quality, Route,
+};
 
 /// The share of its time, in thousandths, that a worker may be busy while new calls are taken.
 const MAX_LOAD: u32 = 800;
+const MAX_HANDED_PACKETS: usize = 8192;
 
 /// RTP and RTCP sockets by port.
 type PortSockets = Vec<(u16, UdpSocket)>;
@@ -36,13 +40,20 @@ enum Message {
     Adopt(BridgeId, Bridge, PortSockets),
     /// To a bridge's home: it has ended at the worker that it moved to.
     Forget(BridgeId),
+    /// A browser's TCP connection has opened, or with `None` has closed.
+    Stream(SocketAddr, Option<tokio::sync::mpsc::Sender<Vec<u8>>>),
     Measure(oneshot::Sender<Vec<(EndpointId, Quality)>>),
 }
 
 enum Parcel {
     Command(Command, PortSockets),
     Attach(Box<Endpoint>, PortSockets),
-    Packet { from: SocketAddr, bytes: Vec<u8>, arrived_at: usize },
+    /// `arrived_at` is the worker on whose socket it landed, if any.
+    Packet {
+        route: Route,
+        bytes: Vec<u8>,
+        arrived_at: Option<usize>,
+    },
 }
 
 struct Mailbox {
@@ -67,6 +78,36 @@ struct Post {
 impl Post {
     fn home_of(&self, bridge: BridgeId) -> usize {
         bridge.0 as usize % self.mailboxes.len()
+    }
+
+    /// Sends a packet from the shared port to the bridge that claims it, by way of that bridge's home.
+    fn hand_over(
+        &self,
+        claim: &Claim,
+        route: Route,
+        bytes: Vec<u8>,
+        arrived_at: Option<usize>,
+    ) -> Result<(), Dropped> {
+        let bridge = self
+            .directory
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(claim)
+            .copied()
+            .ok_or(Dropped::Stray)?;
+        self.forward(self.home_of(bridge), bridge, Parcel::Packet { route, bytes, arrived_at });
+        Ok(())
+    }
+
+    fn forward(&self, worker: usize, bridge: BridgeId, parcel: Parcel) {
+        let waiting = &self.mailboxes[worker].packets_waiting;
+        if matches!(parcel, Parcel::Packet { .. })
+            && waiting.fetch_add(1, Ordering::Relaxed) >= MAX_HANDED_PACKETS
+        {
+            waiting.fetch_sub(1, Ordering::Relaxed);
+            return Dropped::Overflow.count();
+        }
+        self.send(worker, Message::ForBridge(bridge, parcel));
     }
 
     fn send(&self, worker: usize, message: Message) {

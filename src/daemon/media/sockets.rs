@@ -1,11 +1,13 @@
 //! One worker's sockets: the engine's way out.
 
+use std::collections::HashMap;
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 use std::sync::{Arc, PoisonError};
 
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use rustc_hash::FxHashMap;
+use tokio::sync::mpsc;
 
 use super::batch::Outbox;
 use super::{PortSockets, Post};
@@ -25,6 +27,7 @@ pub struct Sockets {
     /// Level-triggered, so that a socket with one packet costs one read and not two.
     pub epoll: Epoll,
     shared: Vec<Shared>,
+    pub streams: HashMap<SocketAddr, mpsc::Sender<Vec<u8>>>,
     by_port: FxHashMap<u16, UdpSocket>,
     ports_of: FxHashMap<EndpointId, u16>,
     post: Arc<Post>,
@@ -44,6 +47,7 @@ impl Sockets {
         Ok(Self {
             epoll,
             shared,
+            streams: HashMap::new(),
             by_port: FxHashMap::default(),
             ports_of: FxHashMap::default(),
             post,
@@ -96,6 +100,12 @@ impl Wire for Sockets {
                     self.send_failures.increment(1);
                 }
             }
+            Socket::Stream => {
+                let frame = [&(packet.len() as u16).to_be_bytes(), packet].concat();
+                if self.streams.get(&to).is_none_or(|stream| stream.try_send(frame).is_err()) {
+                    self.send_failures.increment(1);
+                }
+            }
             Socket::Shared => {
                 let Some(shared) = self.shared.iter_mut().find(|shared| shared.is_ipv4 == to.is_ipv4())
                 else {
@@ -119,13 +129,11 @@ impl Wire for Sockets {
     }
 
     fn claim(&mut self, claim: &Claim, bridge: BridgeId, is_held: bool) {
-        if self.post.mailboxes.len() > 1 {
-            let mut directory = self.post.directory.lock().unwrap_or_else(PoisonError::into_inner);
-            if is_held {
-                directory.insert(claim.clone(), bridge);
-            } else if directory.get(claim) == Some(&bridge) {
-                directory.remove(claim);
-            }
+        let mut directory = self.post.directory.lock().unwrap_or_else(PoisonError::into_inner);
+        if is_held {
+            directory.insert(claim.clone(), bridge);
+        } else if directory.get(claim) == Some(&bridge) {
+            directory.remove(claim);
         }
     }
 }

@@ -4,9 +4,9 @@
 //! a short tick and handles all that has gathered, rather than waking for each.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, PoisonError, mpsc};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use nix::sys::epoll::{EpollEvent, EpollTimeout};
@@ -16,7 +16,7 @@ use super::batch::{self, Inbox};
 use super::sockets::{BELL, Sockets};
 use super::{Mailbox, Message, Parcel, Post};
 use crate::daemon::clock;
-use crate::media::{BridgeId, Claim, Command, Dropped, Engine, Identity, Protocol, Socket};
+use crate::media::{BridgeId, Command, Dropped, Engine, Identity, Protocol, Socket};
 
 const TICK: Duration = Duration::from_millis(2);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
@@ -25,7 +25,6 @@ const MAX_READY: usize = 1024;
 /// For each round, so that a flood on one socket cannot starve the others.
 const MAX_SHARED_BATCHES: usize = 32;
 const MAX_PORT_PACKETS: usize = 16;
-const MAX_HANDED_PACKETS: usize = 8192;
 
 pub struct Worker {
     index: usize,
@@ -158,31 +157,15 @@ impl Worker {
                 inbox.fill(socket, if name == Socket::Shared { batch::CAPACITY } else { MAX_PORT_PACKETS });
             for (from, packet) in inbox.datagrams() {
                 if let Some(claim) = self.engine.handle_packet(now, name, from, packet, &mut self.sockets) {
-                    self.hand_over(&claim, from, packet);
+                    self.post
+                        .hand_over(&claim, (name, from), packet.to_vec(), Some(self.index))
+                        .unwrap_or_else(Dropped::count);
                 }
             }
             if count < batch::CAPACITY {
                 return;
             }
         }
-    }
-
-    fn hand_over(&self, claim: &Claim, from: SocketAddr, packet: &[u8]) {
-        let bridge = self.post.directory.lock().unwrap_or_else(PoisonError::into_inner).get(claim).copied();
-        let Some(bridge) = bridge else { return Dropped::Stray.count() };
-        let home = self.moved.get(&bridge).copied().unwrap_or(self.post.home_of(bridge));
-        self.forward(home, bridge, Parcel::Packet { from, bytes: packet.to_vec(), arrived_at: self.index });
-    }
-
-    fn forward(&self, worker: usize, bridge: BridgeId, parcel: Parcel) {
-        let waiting = &self.post.mailboxes[worker].packets_waiting;
-        if matches!(parcel, Parcel::Packet { .. })
-            && waiting.fetch_add(1, Ordering::Relaxed) >= MAX_HANDED_PACKETS
-        {
-            waiting.fetch_sub(1, Ordering::Relaxed);
-            return Dropped::Overflow.count();
-        }
-        self.post.send(worker, Message::ForBridge(bridge, parcel));
     }
 
     fn handle_message(&mut self, now: Instant, message: Message) {
@@ -193,14 +176,14 @@ impl Worker {
                 }
                 let home = self.post.home_of(id);
                 match self.moved.get(&id) {
-                    Some(owner) => self.forward(*owner, id, parcel),
+                    Some(owner) => self.post.forward(*owner, id, parcel),
                     None if home == self.index || self.engine.bridge(id).is_some() => {
                         self.handle_parcel(now, id, parcel)
                     }
                     // The bridge has ended here. Its home must hear that before it sees the parcel again.
                     None => {
                         self.post.send(home, Message::Forget(id));
-                        self.forward(home, id, parcel);
+                        self.post.forward(home, id, parcel);
                     }
                 }
             }
@@ -211,6 +194,8 @@ impl Worker {
                 }
                 self.engine.adopt(now, id, bridge, &mut self.sockets);
             }
+            Message::Stream(address, Some(sender)) => _ = self.sockets.streams.insert(address, sender),
+            Message::Stream(address, None) => _ = self.sockets.streams.remove(&address),
             Message::Forget(id) => _ = self.moved.remove(&id),
             Message::Measure(reply) => _ = reply.send(self.engine.qualities().collect()),
         }
@@ -222,7 +207,7 @@ impl Worker {
             Parcel::Command(Command::Move(endpoint, to), _) => {
                 if let Some(detached) = self.engine.detach(id, endpoint, &mut self.sockets) {
                     let sockets = self.sockets.take(endpoint);
-                    self.forward(self.post.home_of(to), to, Parcel::Attach(Box::new(detached), sockets));
+                    self.post.forward(self.post.home_of(to), to, Parcel::Attach(Box::new(detached), sockets));
                 }
             }
             Parcel::Command(command, sockets) => {
@@ -235,11 +220,11 @@ impl Worker {
                 self.sockets.add(endpoint.id, sockets);
                 self.engine.attach(now, id, *endpoint, &mut self.sockets);
             }
-            Parcel::Packet { from, bytes, arrived_at } => {
-                if self.engine.handle_packet(now, Socket::Shared, from, &bytes, &mut self.sockets).is_some() {
+            Parcel::Packet { route: (socket, from), bytes, arrived_at } => {
+                if self.engine.handle_packet(now, socket, from, &bytes, &mut self.sockets).is_some() {
                     Dropped::Stray.count();
-                } else if home == self.index
-                    && arrived_at != home
+                } else if let Some(arrived_at) =
+                    arrived_at.filter(|worker| home == self.index && *worker != home)
                     && Protocol::of(&bytes) == Some(Protocol::Rtp)
                 {
                     self.move_bridge(id, arrived_at);

@@ -28,6 +28,7 @@ pub const PHONE: &[Asset] = assets! {
     "/client/errors.js" => "client/errors.js",
     "/client/negotiation.js" => "client/negotiation.js",
     "/client/phone.js" => "client/phone.js",
+    "/client/quality.js" => "client/quality.js",
 };
 
 pub const STATUS: &[Asset] = assets! {

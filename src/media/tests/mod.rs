@@ -7,6 +7,7 @@ mod latching;
 mod reports;
 mod secure;
 mod sound;
+mod video;
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::LazyLock;
@@ -70,6 +71,7 @@ fn settings(peer: PeerId, codec: Codec) -> PeerSettings {
             is_paced: false,
             fills_silence: false,
         },
+        video: None,
         report_interval: None,
         is_answered: true,
         timeout: Some(Duration::from_secs(60)),
@@ -168,6 +170,7 @@ impl Rig {
     fn open(&mut self, peer: PeerId, transport: LocalTransport, settings: PeerSettings, hears: PeerId) {
         self.command(Command::Open {
             endpoint: peer.endpoint,
+            leg: peer.endpoint,
             ssrc: 1000 + peer.endpoint.0 as u32,
             transport,
         });

@@ -1,12 +1,11 @@
 //! A browser's transport on the shared port: the addresses that passed ICE, and DTLS over them.
 
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::dtls::{Fingerprint, Handshake, Progress};
 use super::ice::{Check, IceCredentials};
-use crate::media::{Claim, Context, Dropped, Socket};
+use crate::media::{Claim, Context, Dropped, Route};
 
 const MAX_ADDRESSES: usize = 16;
 const MAX_WAITING_DATAGRAMS: usize = 16;
@@ -16,9 +15,9 @@ pub struct WebRtc {
     /// After an ICE restart, the old path's consent checks go on until the new path works.
     previous_ice: Option<IceCredentials>,
     /// Chromium starts DTLS before it nominates, so any address that passed a check may send.
-    checked: Vec<SocketAddr>,
-    selected: Option<SocketAddr>,
-    nominated: Option<SocketAddr>,
+    checked: Vec<Route>,
+    selected: Option<Route>,
+    nominated: Option<Route>,
     expected: Option<(Vec<Fingerprint>, bool)>,
     handshake: Option<Handshake>,
     /// Handshake work is slow, and may come before the description with the fingerprint.
@@ -62,34 +61,29 @@ impl WebRtc {
         self.credentials().any(|ice| ice.ufrag == ufrag)
     }
 
-    pub fn has_checked(&self, address: SocketAddr) -> bool {
+    pub fn has_checked(&self, address: Route) -> bool {
         self.checked.contains(&address)
     }
 
-    pub fn selected(&self) -> Option<SocketAddr> {
+    pub fn selected(&self) -> Option<Route> {
         self.selected
     }
 
     /// Follows a peer that moved its authenticated traffic to another of its checked addresses.
-    pub fn select(&mut self, address: SocketAddr) {
+    pub fn select(&mut self, address: Route) {
         self.selected = Some(address);
     }
 
-    pub fn forget(&mut self, address: SocketAddr) {
+    pub fn forget(&mut self, address: Route) {
         self.checked.retain(|checked| *checked != address);
         self.selected.take_if(|selected| *selected == address);
     }
 
-    pub fn handle_check(
-        &mut self,
-        from: SocketAddr,
-        check: &mut Check,
-        cx: &mut Context,
-    ) -> Result<(), Dropped> {
+    pub fn handle_check(&mut self, from: Route, check: &mut Check, cx: &mut Context) -> Result<(), Dropped> {
         let ice = self.credentials().find(|ice| ice.ufrag == check.ufrag).ok_or(Dropped::Stray)?;
         let is_current = *ice == self.ice;
-        let response = check.answer(from, &ice.password, cx.shared.identity.crypto())?;
-        cx.wire.send(Socket::Shared, from, &response);
+        let response = check.answer(from.1, &ice.password, cx.shared.identity.crypto())?;
+        cx.wire.send(from.0, from.1, &response);
         if !self.has_checked(from) {
             if self.checked.len() == MAX_ADDRESSES {
                 let oldest_unused = usize::from(Some(self.checked[0]) == self.selected);
@@ -104,7 +98,7 @@ impl WebRtc {
         Ok(())
     }
 
-    pub fn queue_dtls(&mut self, from: SocketAddr, datagram: &[u8]) {
+    pub fn queue_dtls(&mut self, from: Route, datagram: &[u8]) {
         if self.nominated.is_none() {
             self.select(from);
         }
@@ -146,8 +140,8 @@ impl WebRtc {
     pub fn handle_timeout(&mut self, cx: &mut Context) {
         let Some(handshake) = &mut self.handshake else { return };
         for datagram in handshake.due_flight(cx.now) {
-            if let Some(to) = self.selected {
-                cx.wire.send(Socket::Shared, to, datagram);
+            if let Some((socket, to)) = self.selected {
+                cx.wire.send(socket, to, datagram);
             }
         }
     }

@@ -61,6 +61,8 @@ pub enum SessionEvent {
         symbol: char,
         duration_ms: Option<u32>,
     },
+    /// The peer's decoder needs a key frame (RFC 5168).
+    KeyFrameRequest,
     /// A REFER, already accepted. Its outcome is owed by NOTIFY.
     Refer(Uri),
     Ended(Ending),

@@ -1,4 +1,4 @@
-//! Requests in a dialog that leave the media as it is: INFO for keys, and REFER with its NOTIFYs
+//! Requests in a dialog that leave the media as it is: INFO for keys and key frames, and REFER with its NOTIFYs
 //! (RFC 3515).
 
 use std::collections::VecDeque;
@@ -9,6 +9,7 @@ use crate::sip::wire::parameter;
 use crate::sip::{Headers, Method, Response};
 
 const MAX_QUEUED: usize = 256;
+const MEDIA_CONTROL: &str = "application/media_control+xml";
 
 struct Queued {
     method: Method,
@@ -75,6 +76,18 @@ impl Session {
         });
     }
 
+    pub fn ask_for_key_frame(&mut self) {
+        if self.queue.waiting.iter().all(|queued| queued.content_type != MEDIA_CONTROL) {
+            let body = "<?xml version=\"1.0\" encoding=\"utf-8\"?>\r\n<media_control><vc_primitive><to_encoder><picture_fast_update/></to_encoder></vc_primitive></media_control>\r\n";
+            self.enqueue(Queued {
+                method: Method::Info,
+                headers: Headers::default(),
+                content_type: MEDIA_CONTROL,
+                body: body.into(),
+            });
+        }
+    }
+
     pub(super) fn handle_info(&mut self, incoming: &Incoming, core: &mut Core) {
         let request = &incoming.request;
         let kind = request.headers.get("Content-Type").unwrap_or_default().to_ascii_lowercase();
@@ -84,13 +97,19 @@ impl Session {
                 (parameter(&body, '\n', "Signal"), parameter(&body, '\n', "Duration"))
             }
             Some("application/dtmf") => (Some(body.trim()), None),
+            Some(MEDIA_CONTROL) => {
+                if body.contains("picture_fast_update") {
+                    self.emit(SessionEvent::KeyFrameRequest, core);
+                }
+                return core.respond_status(incoming, 200);
+            }
             // An empty INFO is a common way to ask whether a call is still up.
             _ if request.body.is_empty() => return core.respond_status(incoming, 200),
             _ => {
                 return core.respond(
                     incoming,
                     Response::to(&request.headers, 415)
-                        .with("Accept", "application/dtmf-relay, application/dtmf"),
+                        .with("Accept", format!("application/dtmf-relay, application/dtmf, {MEDIA_CONTROL}")),
                 );
             }
         };

@@ -1,3 +1,5 @@
+import { join } from 'node:path';
+
 import { ORIGIN, openTab } from './browser.js';
 import { PASSWORD } from './gateway.js';
 
@@ -15,6 +17,7 @@ export function usePage(tab) {
       await (await find('label', label)).click();
       await page.keyboard.type(text);
     },
+    screenshot: (name) => process.env.SCREENSHOTS && page.screenshot({ path: join(process.env.SCREENSHOTS, `${name}.png`), fullPage: true }),
     dial: (number) => tab.type('Number or name', `${number}\n`),
   });
 }

@@ -1,24 +1,24 @@
 //! The gateway's end of one leg: a transport, the peers behind it, and the one stream it sends.
 
+mod receive;
+mod send;
+
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use bytes::BytesMut;
-
-use super::inbound::{Heard, Inbound, MAX_ONSET, MAX_ONSET_PACKETS};
-use super::outbound::{Emit, Outbound};
+use super::inbound::{Inbound, MAX_ONSET};
+use super::outbound::Outbound;
 use super::rtcp::Reports;
-use super::rtp::{Header, Protocol};
 use super::stream::Stream;
 use super::transport::dtls::Progress;
-use super::transport::ice::Check;
 use super::transport::latch::Paths;
 use super::transport::srtp::Decrypter;
 use super::transport::webrtc::WebRtc;
+use super::video::Video;
 use super::{
-    Context, Dropped, EndpointId, Event, LocalTransport, Loss, PeerId, PeerSettings, PeerTransport, Quality,
-    SdesKey, Socket, Source, Stage,
+    Context, EndpointId, Event, LocalTransport, Loss, PeerId, PeerSettings, PeerTransport, Quality, Route,
+    SdesKey, Source, Stage,
 };
 use crate::timers::{earliest, is_due};
 
@@ -57,11 +57,14 @@ struct RtpPort {
 
 pub struct Endpoint {
     pub id: EndpointId,
+    /// The same, unless this is the second endpoint that plain RTP needs for a leg's video.
+    pub(super) leg: EndpointId,
     link: Link,
     pub(super) peers: Vec<Peer>,
     /// The fork that we send to, and what it hears.
     pub(super) feed: Option<(u64, Source)>,
     pub(super) outbound: Outbound,
+    pub(super) video: Option<Box<Video>>,
     encrypter: Option<rtc_srtp::context::Context>,
     reports: Reports,
     /// The last sign of life from a peer that has shown that it gives such signs even when mute.
@@ -70,7 +73,13 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub(super) fn new(id: EndpointId, ssrc: u32, transport: LocalTransport, cx: &mut Context) -> Self {
+    pub(super) fn new(
+        id: EndpointId,
+        leg: EndpointId,
+        ssrc: u32,
+        transport: LocalTransport,
+        cx: &mut Context,
+    ) -> Self {
         let link = match transport {
             LocalTransport::WebRtc(ice) => Link::WebRtc(WebRtc::new(ice)),
             LocalTransport::Rtp { port } => Link::Rtp(RtpPort {
@@ -82,6 +91,8 @@ impl Endpoint {
         };
         Self {
             id,
+            leg,
+            video: None,
             link,
             peers: Vec::new(),
             feed: None,
@@ -107,10 +118,15 @@ impl Endpoint {
         }
     }
 
-    pub(super) fn forget_address(&mut self, address: SocketAddr) {
+    pub(super) fn forget_address(&mut self, address: Route) {
         if let Link::WebRtc(webrtc) = &mut self.link {
             webrtc.forget(address);
         }
+    }
+
+    /// Whether this is the one of its leg's endpoints that has the video.
+    pub(super) fn has_video(&self) -> bool {
+        self.listener().is_some_and(|peer| peer.settings.video.is_some())
     }
 
     fn listener(&self) -> Option<&Peer> {
@@ -125,6 +141,11 @@ impl Endpoint {
         settings: PeerSettings,
         cx: &mut Context,
     ) -> Vec<(SocketAddr, Vec<u8>)> {
+        if settings.video.is_some() {
+            self.video.get_or_insert_with(|| {
+                Box::new(Video::new(cx.now, self.outbound.stream.ssrc, &mut cx.shared.random))
+            });
+        }
         let mut early = Vec::new();
         match (&mut self.link, &settings.transport) {
             (Link::WebRtc(webrtc), PeerTransport::WebRtc { local_ice, fingerprints, is_dtls_client }) => {
@@ -200,110 +221,11 @@ impl Endpoint {
         if interval.is_none() || self.reports.next_at.is_none() {
             self.reports.schedule(interval.map(|mean| mean / 2), cx);
         }
-        let is_secured = self.encrypter.is_some() || self.port().is_some();
-        let sending =
-            settings.filter(|settings| settings.direction.sends && is_secured).map(|settings| settings.send);
+        let sending = settings
+            .filter(|settings| settings.direction.sends && self.is_secured())
+            .map(|settings| settings.send);
         self.was_transcoded |= self.outbound.is_transcoding();
         self.outbound.configure(cx.now, sending, self.feed.map_or(Source::Nothing, |(_, source)| source));
-    }
-
-    pub(super) fn handle_check(
-        &mut self,
-        from: SocketAddr,
-        check: &mut Check,
-        cx: &mut Context,
-    ) -> Result<(), Dropped> {
-        let Link::WebRtc(webrtc) = &mut self.link else { return Err(Dropped::Stray) };
-        webrtc.handle_check(from, check, cx)?;
-        self.alive_at = Some(cx.now);
-        Ok(())
-    }
-
-    /// Takes in a packet. For RTP that may be heard, returns who sent it and what it holds.
-    /// `plain` lends the space for what is decrypted.
-    pub(super) fn receive<'a>(
-        &mut self,
-        socket: Socket,
-        from: SocketAddr,
-        packet: &'a [u8],
-        plain: &'a mut BytesMut,
-        cx: &mut Context,
-    ) -> Result<Option<(usize, Heard<'a>)>, Dropped> {
-        let protocol = Protocol::of(packet).ok_or(Dropped::Malformed)?;
-        let listener = self.feed.map(|(fork, _)| fork);
-        let fork = match (&mut self.link, protocol) {
-            (Link::WebRtc(webrtc), Protocol::Dtls) => {
-                webrtc.queue_dtls(from, packet);
-                return Ok(None);
-            }
-            (Link::WebRtc(_), _) => {
-                self.peers.iter().find(|peer| peer.decrypter.is_some()).map(|peer| peer.fork)
-            }
-            (Link::Rtp(rtp), Protocol::Rtcp) => {
-                listener.filter(|fork| rtp.paths.takes_rtcp(*fork, from, socket == Socket::Port(rtp.port)))
-            }
-            (Link::Rtp(rtp), Protocol::Rtp) if socket == Socket::Port(rtp.port) => {
-                let (header, _) = Header::read(packet).ok_or(Dropped::Malformed)?;
-                let fork = rtp.paths.attribute(cx.now, from, &header, listener);
-                if fork.is_none() {
-                    rtp.keep_unexplained(cx.now, from, packet);
-                }
-                fork
-            }
-            (Link::Rtp(_), _) => None,
-        };
-        let index = self.peers.iter().position(|peer| Some(peer.fork) == fork).ok_or(Dropped::Stray)?;
-        let peer = &mut self.peers[index];
-        let clear: &[u8] = match &mut peer.decrypter {
-            Some(decrypter) => {
-                *plain = decrypter.decrypt(protocol, packet, cx.shared.identity.crypto())?;
-                plain
-            }
-            None => packet,
-        };
-        if protocol == Protocol::Rtcp {
-            self.reports.read(clear, self.outbound.stream.ssrc, cx)?;
-            self.outbound.reported_loss_percent = self.reports.loss_percent.round().min(30.0) as u8;
-            self.alive_at = Some(cx.now);
-            return Ok(None);
-        }
-        let (header, payload) = Header::read_plain(clear).ok_or(Dropped::Malformed)?;
-        let format = peer.settings.receive.iter().find(|format| format.number == header.payload_type);
-        let heard =
-            peer.inbound.read(cx.now, header, format.ok_or(Dropped::UnknownPayload)?.payload, payload)?;
-        match &mut self.link {
-            Link::WebRtc(webrtc) => webrtc.select(from),
-            Link::Rtp(rtp) => rtp.paths.confirm(cx.now, peer.fork, from, header),
-        }
-        self.alive_at = self.alive_at.map(|_| cx.now);
-        if !peer.settings.is_answered && peer.is_received() && peer.inbound.starts_sending(cx.now, &heard) {
-            cx.report(Event::Sending(PeerId { endpoint: self.id, fork: peer.fork }, true));
-        }
-        Ok(Some((index, heard)))
-    }
-
-    /// Runs a step of the outbound side with a way to reach the listener.
-    pub(super) fn send_with(&mut self, cx: &mut Context, step: impl FnOnce(&mut Outbound, Instant, Emit)) {
-        let destination = self.destination();
-        let (encrypter, reports, now) = (&mut self.encrypter, &mut self.reports, cx.now);
-        step(&mut self.outbound, now, &mut |header, payload| {
-            let Some((socket, to)) = destination else { return };
-            header.write(payload, &mut cx.shared.packet);
-            match encrypter.as_mut().map(|encrypter| encrypter.encrypt_rtp(&cx.shared.packet)) {
-                Some(Ok(encrypted)) => cx.wire.send(socket, to, &encrypted),
-                Some(Err(_)) => return,
-                None => cx.wire.send(socket, to, &cx.shared.packet),
-            }
-            reports.packets_sent += 1;
-            reports.octets_sent += payload.len() as u64;
-        });
-    }
-
-    fn destination(&self) -> Option<(Socket, SocketAddr)> {
-        match &self.link {
-            Link::WebRtc(webrtc) => Some((Socket::Shared, webrtc.selected()?)),
-            Link::Rtp(rtp) => Some((Socket::Port(rtp.port), rtp.paths.destination(self.feed?.0)?)),
-        }
     }
 
     fn gives_up_at(&self) -> Option<Instant> {
@@ -317,7 +239,14 @@ impl Endpoint {
         let handshake =
             self.webrtc().and_then(|webrtc| if webrtc.has_work() { Some(now) } else { webrtc.deadline() });
         let peers = self.peers.iter().filter_map(|peer| peer.inbound.deadline()).min();
-        earliest([handshake, peers, self.outbound.deadline(), self.reports.next_at, self.gives_up_at()])
+        earliest([
+            handshake,
+            peers,
+            self.video.as_ref().and_then(|video| video.deadline(now)),
+            self.outbound.deadline(),
+            self.reports.next_at,
+            self.gives_up_at(),
+        ])
     }
 
     pub(super) fn handle_timeout(&mut self, cx: &mut Context) {
@@ -331,10 +260,7 @@ impl Endpoint {
                 cx.report(Event::Sending(PeerId { endpoint: self.id, fork: peer.fork }, false));
             }
         }
-        if is_due(self.reports.next_at, cx.now) {
-            self.reports.schedule(self.listener().and_then(|peer| peer.settings.report_interval), cx);
-            self.send_report(cx);
-        }
+        self.send_rtcp(cx);
         if is_due(self.gives_up_at(), cx.now) {
             self.alive_at = None;
             cx.report(Event::Lost(self.id, Loss::Timeout));
@@ -354,27 +280,10 @@ impl Endpoint {
                 for peer in &mut self.peers {
                     peer.decrypter = Some(Decrypter::new(remote.clone()));
                 }
+                self.video.iter_mut().for_each(|video| video.splice());
                 self.refresh(cx);
             }
         }
-    }
-
-    fn send_report(&mut self, cx: &mut Context) -> Option<()> {
-        let (fork, _) = self.feed?;
-        let (socket, to) = match &self.link {
-            Link::WebRtc(webrtc) => (Socket::Shared, webrtc.selected().filter(|_| self.encrypter.is_some())?),
-            Link::Rtp(rtp) => {
-                let (to, is_muxed) = rtp.paths.rtcp_destination(fork)?;
-                (Socket::Port(rtp.port + u16::from(!is_muxed)), to)
-            }
-        };
-        let peer = self.peers.iter_mut().find(|peer| peer.fork == fork)?;
-        let mut report = self.reports.write(&self.outbound.stream, &mut peer.inbound.reception, cx)?;
-        if let Some(encrypter) = &mut self.encrypter {
-            report = encrypter.encrypt_rtcp(&report).ok()?;
-        }
-        cx.wire.send(socket, to, &report);
-        Some(())
     }
 
     pub(super) fn quality(&self) -> Quality {
@@ -397,14 +306,5 @@ impl Endpoint {
             round_trip_ms: self.reports.round_trip.map(|time| time.as_secs_f64() * 1000.0),
             transcoded: self.was_transcoded || self.outbound.is_transcoding(),
         }
-    }
-}
-
-impl RtpPort {
-    fn keep_unexplained(&mut self, now: Instant, from: SocketAddr, packet: &[u8]) {
-        if self.unexplained.len() == MAX_ONSET_PACKETS {
-            self.unexplained.pop_front();
-        }
-        self.unexplained.push_back((now, from, packet.to_vec()));
     }
 }

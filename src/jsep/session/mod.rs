@@ -1,33 +1,22 @@
 //! The negotiation with one peer. A fork is a clone made while the offer is pending (RFC 8829 3.8).
 
-use std::net::SocketAddr;
+mod agreement;
+mod video;
+
 use std::sync::Arc;
-use std::time::Duration;
 
 use rand::RngExt;
 
+use self::agreement::Agreement;
+pub use self::agreement::RtpAddress;
 use super::checks::{self, Setup};
 use super::local::{Line, Local, LocalMedia, LocalSecurity, Terms};
 use super::remote::{Remote, Security};
-use super::{JsepError, SdpType, Side, State, formats};
+use super::{JsepError, SdpType, Side, State, Wish, formats};
 use crate::config::{Codec, SrtpPolicy, Transcode};
-use crate::media::{Format, IceCredentials, Payload, PeerTransport, SdesKey, SdesKeys, SdesSuite, Sending};
+use crate::media::{Format, IceCredentials, Payload, SdesKey, SdesSuite};
 use crate::random::{self, Random};
 use crate::sdp::{Direction, Sdp};
-
-const AVP_REPORT_INTERVAL: Duration = Duration::from_secs(5);
-/// AVPF has no minimum interval (RFC 4585 3.4); this keeps RTCP within its 5% of a voice call.
-const AVPF_REPORT_INTERVAL: Duration = Duration::from_millis(1500);
-
-/// An offer and its answer, provisional or final.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Agreement {
-    local: Terms,
-    remote: Remote,
-    /// What the gateway sends.
-    pub codec: Codec,
-    is_dtls_client: bool,
-}
 
 #[derive(Clone, Debug)]
 enum Offer {
@@ -46,6 +35,8 @@ pub struct Session {
     id: u64,
     version: u64,
     last_described: Option<Terms>,
+    /// Without one, plain RTP has no video.
+    pub video_port: Option<u16>,
 }
 
 impl Session {
@@ -61,6 +52,7 @@ impl Session {
             id,
             version: 0,
             last_described: None,
+            video_port: None,
         }
     }
 
@@ -80,9 +72,13 @@ impl Session {
         }
     }
 
-    /// The direction in the peer's pending offer.
-    pub fn offered_direction(&self) -> Option<Direction> {
-        self.remote_offer().map(|remote| remote.direction)
+    /// What the peer's pending offer says.
+    pub fn offered(&self) -> Option<Wish> {
+        self.remote_offer().map(Remote::wish)
+    }
+
+    pub fn ssrc(&self) -> u32 {
+        self.local.ssrc
     }
 
     /// The codecs that could be sent to the peer without another offer.
@@ -100,12 +96,7 @@ impl Session {
     }
 
     /// Makes and applies an offer with all our codecs, the `shared` ones first.
-    pub fn offer(
-        &mut self,
-        direction: Direction,
-        shared: &[Codec],
-        random: &mut Random,
-    ) -> Result<Sdp, JsepError> {
+    pub fn offer(&mut self, wish: &Wish, shared: &[Codec], random: &mut Random) -> Result<Sdp, JsepError> {
         self.state = self.state.after(Side::Local, SdpType::Offer)?;
         let shared = match &self.current {
             Some(current) => vec![current.codec],
@@ -114,19 +105,27 @@ impl Session {
         };
         let mut codecs = self.local.codecs.clone();
         codecs.sort_by_key(|codec| !shared.contains(codec));
-        let terms = match &self.current {
+        let direction = wish.audio;
+        let mut terms = match &self.current {
             None => first_offer(&self.local, direction, formats::for_offer(&codecs, &[], &[]), random),
             Some(current) => {
                 let mut terms = current.local.clone();
                 let established = [&terms.formats[..], &current.remote.formats].concat();
+                let taken: Vec<u8> = terms
+                    .video
+                    .iter()
+                    .flat_map(|video| video.numbers())
+                    .chain(current.remote.numbers.iter().copied())
+                    .collect();
                 (terms.direction, terms.formats) =
-                    (direction, formats::for_offer(&codecs, &established, &current.remote.numbers));
+                    (direction, formats::for_offer(&codecs, &established, &taken));
                 if let LocalSecurity::Dtls { setup, .. } = &mut terms.security {
                     *setup = Setup::Either;
                 }
                 terms
             }
         };
+        self.offer_video(&mut terms, wish.video.as_ref(), random);
         let sdp = self.describe(&terms);
         self.offer = Some(Box::new(Offer::Local(terms, shared)));
         Ok(sdp)
@@ -136,7 +135,7 @@ impl Session {
     pub fn answer(
         &mut self,
         kind: SdpType,
-        direction: Direction,
+        wish: &Wish,
         wanted: Option<Codec>,
         random: &mut Random,
     ) -> Result<Sdp, JsepError> {
@@ -154,18 +153,20 @@ impl Session {
         let noise = formats::find(&remote.formats, Payload::ComfortNoise).filter(|_| is_plain_8k);
         let security = self.answering_security(&remote, random);
         let is_dtls_client = matches!(security, LocalSecurity::Dtls { setup: Setup::Active, .. });
-        let local = Terms {
+        let mut local = Terms {
             lines: remote.lines.clone(),
             audio: remote.audio,
             is_bundled: remote.is_bundled,
-            direction: direction & remote.direction.reversed(),
+            direction: wish.audio & remote.direction.reversed(),
             formats: [Some(audio), formats::events_for(&remote.formats, codec), noise]
                 .into_iter()
                 .flatten()
                 .collect(),
             muxes_rtcp: remote.rtcp_port.is_none() || remote.dtls().is_some(),
             security,
+            video: None,
         };
+        local.video = self.answer_video(&local, &remote, wish.video.as_ref(), random);
         let sdp = self.describe(&local);
         self.agree(state, Agreement { local, remote, codec, is_dtls_client });
         Ok(sdp)
@@ -281,6 +282,7 @@ impl Session {
         };
         let codec = codec.ok_or(JsepError::Unacceptable("there is no audio codec in common"))?;
         let mut local = offer.clone();
+        video::settle_video(&mut local, &mut remote);
         local.muxes_rtcp &= remote.rtcp_port.is_none() || remote.dtls().is_some();
         match (&mut local.security, &remote.security) {
             (LocalSecurity::Sdes(ours), Security::Sdes(theirs)) => {
@@ -357,88 +359,6 @@ fn first_offer(local: &Local, direction: Direction, formats: Vec<Format>, random
         formats,
         muxes_rtcp: is_webrtc,
         security,
-    }
-}
-
-impl Agreement {
-    /// As seen from the gateway.
-    pub fn direction(&self) -> Direction {
-        self.local.direction & self.remote.direction.reversed()
-    }
-
-    pub fn local_direction(&self) -> Direction {
-        self.local.direction
-    }
-
-    pub fn remote_direction(&self) -> Direction {
-        self.remote.direction
-    }
-
-    /// A peer should send with our numbers, but some use their own, or a static one never agreed.
-    pub fn receivable(&self) -> Vec<Format> {
-        let mut receivable: Vec<Format> = Vec::new();
-        for format in
-            self.local.formats.iter().chain(&self.remote.formats).copied().chain(formats::static_formats())
-        {
-            if receivable.iter().all(|known| known.number != format.number) {
-                receivable.push(format);
-            }
-        }
-        receivable
-    }
-
-    pub fn sending(&self) -> Sending {
-        let remote = &self.remote;
-        let is_phone = remote.dtls().is_none();
-        let events =
-            formats::events_for(&remote.formats, self.codec).and_then(|format| match format.payload {
-                Payload::Events(rate) => Some((format.number, rate)),
-                _ => None,
-            });
-        Sending {
-            codec: self.codec,
-            payload_type: formats::find(&remote.formats, Payload::Audio(self.codec))
-                .map_or(0, |format| format.number),
-            events,
-            ptime: remote.ptime.or((is_phone && self.codec != Codec::Opus).then_some(20)),
-            max_ptime: remote.max_ptime.unwrap_or(120),
-            opus: remote.opus,
-            is_paced: is_phone,
-            fills_silence: false,
-        }
-    }
-
-    pub fn report_interval(&self) -> Option<Duration> {
-        self.remote.takes_rtcp.then_some(if self.remote.takes_feedback {
-            AVPF_REPORT_INTERVAL
-        } else {
-            AVP_REPORT_INTERVAL
-        })
-    }
-
-    pub fn webrtc_transport(&self) -> Option<PeerTransport> {
-        let LocalSecurity::Dtls { ice, .. } = &self.local.security else { return None };
-        let fingerprints = self.remote.dtls()?.fingerprints.clone();
-        Some(PeerTransport::WebRtc {
-            local_ice: ice.clone(),
-            fingerprints,
-            is_dtls_client: self.is_dtls_client,
-        })
-    }
-
-    /// Where the peer asks for RTP, and the port for RTCP unless that is muxed.
-    pub fn rtp_address(&self) -> Option<(SocketAddr, Option<u16>)> {
-        let address = self.remote.address?;
-        let rtcp_port = self.remote.rtcp_port.unwrap_or(address.port().saturating_add(1));
-        Some((address, (!self.local.muxes_rtcp).then_some(rtcp_port)))
-    }
-
-    pub fn sdes_keys(&self) -> Option<SdesKeys> {
-        let (LocalSecurity::Sdes(ours), Security::Sdes(theirs)) =
-            (&self.local.security, &self.remote.security)
-        else {
-            return None;
-        };
-        Some(SdesKeys { local: ours.first()?.clone(), remote: theirs.clone() })
+        video: None,
     }
 }
