@@ -8,10 +8,15 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "ringbridge does not respond; see systemctl status ringbridge" }
       - alert: RingbridgeTrunkDown
-        expr: ringbridge_trunk_up == 0 or ringbridge_trunk_registered == 0
+        expr: ringbridge_trunk_up == 0 or max by (job, trunk) (ringbridge_trunk_registered) == 0
         for: 2m
         labels: { severity: critical }
         annotations: { summary: "Trunk {{ $labels.trunk }} is down or not registered" }
+      - alert: RingbridgeOutOfCluster
+        expr: ringbridge_cluster_joined == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations: { summary: "This node cannot use Redis, so its calls reach only its own users" }
       - alert: RingbridgeRefusingCalls
         expr: sum by (instance) (increase(ringbridge_calls_total{cause="overloaded"}[5m])) > 0
         labels: { severity: critical }

@@ -30,8 +30,12 @@ impl Principal {
     }
 
     pub fn name(&self) -> &str {
-        let (Party::User(name) | Party::Trunk(name)) = &self.party;
+        let (Party::User(name) | Party::Trunk(name) | Party::Node(name)) = &self.party;
         name
+    }
+
+    pub fn is_node(&self) -> bool {
+        matches!(self.party, Party::Node(_))
     }
 
     pub fn may_dial(&self, number: &str) -> bool {
@@ -106,10 +110,18 @@ pub struct CallQuota {
     active: HashMap<Party, usize>,
     recent: HashMap<Party, u32>,
     second_ends: Option<Instant>,
+    /// For the owner to empty.
+    pub changed_users: Vec<String>,
 }
 
 impl CallQuota {
-    pub fn check(&mut self, now: Instant, party: &Party, limits: &Limits) -> Result<(), Cause> {
+    pub fn check(
+        &mut self,
+        now: Instant,
+        party: &Party,
+        calls_elsewhere: usize,
+        limits: &Limits,
+    ) -> Result<(), Cause> {
         if self.second_ends.is_none_or(|at| at <= now) {
             self.second_ends = Some(now + Duration::from_secs(1));
             self.recent.clear();
@@ -119,7 +131,7 @@ impl CallQuota {
         if *recent > limits.call_rate {
             Err(Cause::Overloaded("Too Many Calls A Second"))
         } else if matches!(party, Party::User(_))
-            && self.active.get(party).copied().unwrap_or(0) >= limits.calls_per_user
+            && self.count_of(party) + calls_elsewhere >= limits.calls_per_user
         {
             Err(Cause::Overloaded("Too Many Calls For This User"))
         } else {
@@ -127,11 +139,29 @@ impl CallQuota {
         }
     }
 
+    pub fn count_of(&self, party: &Party) -> usize {
+        self.active.get(party).copied().unwrap_or(0)
+    }
+
+    pub fn users(&self) -> impl Iterator<Item = &str> {
+        self.active
+            .keys()
+            .filter_map(|party| if let Party::User(name) = party { Some(name.as_str()) } else { None })
+    }
+
+    fn note_change(&mut self, party: &Party) {
+        if let Party::User(name) = party {
+            self.changed_users.push(name.clone());
+        }
+    }
+
     pub fn add(&mut self, party: &Party) {
+        self.note_change(party);
         *self.active.entry(party.clone()).or_default() += 1;
     }
 
     pub fn remove(&mut self, party: &Party) {
+        self.note_change(party);
         match self.active.get_mut(party) {
             Some(count @ 2..) => *count -= 1,
             _ => _ = self.active.remove(party),

@@ -38,6 +38,7 @@ pub enum Cause {
     NoAck,
     SessionExpired,
     SocketClosed,
+    NodeLost,
     MediaTimeout,
     WrongFingerprint,
     Fault,
@@ -75,6 +76,7 @@ impl Cause {
             Self::NoAck => (408, "no_ack", "No ACK"),
             Self::SessionExpired => (408, "session_expired", "Session Expired"),
             Self::SocketClosed => (480, "socket_closed", "Connection Closed"),
+            Self::NodeLost => (503, "node_lost", "Gateway Node Lost"),
             Self::MediaTimeout => (408, "media_timeout", "Media Timeout"),
             Self::WrongFingerprint => {
                 (488, "wrong_fingerprint", "DTLS Certificate Does Not Match Its Fingerprint")

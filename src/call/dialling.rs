@@ -60,6 +60,8 @@ pub struct Dial {
     pub number: String,
     pub headers: Headers,
     pub max_forwards: u8,
+    /// How many the principal has at other nodes.
+    pub calls_elsewhere: usize,
 }
 
 impl Dial {

@@ -91,6 +91,8 @@ pub struct Logins {
     /// Only those with a socket: one that has gone is not rung.
     by_user: HashMap<String, BTreeSet<LoginId>>,
     pub expiries: Timers<LoginId>,
+    /// For the owner to empty.
+    pub changed_users: Vec<String>,
 }
 
 impl Logins {
@@ -127,12 +129,17 @@ impl Logins {
         self.by_user.get(user).into_iter().flatten().rev().copied().filter(|id| !self.by_id[id].is_revoked)
     }
 
+    pub fn users(&self) -> impl Iterator<Item = &str> {
+        self.by_user.keys().map(String::as_str)
+    }
+
     pub fn count_of(&self, user: &str) -> usize {
         self.by_user.get(user).map_or(0, BTreeSet::len)
     }
 
     pub fn attach(&mut self, id: LoginId, socket: SocketId, mut login: Login) {
         login.socket = Some(socket);
+        self.changed_users.push(login.principal.name().to_owned());
         self.by_socket.insert(socket, id);
         self.by_session.insert(login.session.clone(), id);
         self.by_user.entry(login.principal.name().to_owned()).or_default().insert(id);
@@ -144,6 +151,7 @@ impl Logins {
         let login = self.by_id.get_mut(&id)?;
         let socket = login.socket.take()?;
         self.by_socket.remove(&socket);
+        self.changed_users.push(login.principal.name().to_owned());
         let ids = self.by_user.get_mut(login.principal.name())?;
         ids.remove(&id);
         if ids.is_empty() {

@@ -6,6 +6,7 @@
 mod access;
 mod addresses;
 mod cause;
+mod cluster;
 mod diagnosis;
 mod dialling;
 mod early_media;
@@ -25,6 +26,7 @@ mod token;
 mod trace;
 mod trunks;
 
+pub use self::cluster::{Answer, News, Node, Order, Presence};
 pub use self::diagnosis::diagnose;
 pub use self::gateway::{CallStatus, Gateway, Overview};
 pub use self::ledger::Record;

@@ -4,15 +4,17 @@ use std::collections::VecDeque;
 
 use super::access::Principal;
 use super::cause::Cause;
+use super::cluster::{Answer, Node};
 use super::dialling::{Dial, Identity};
 use super::leg::{Carriage, JsepLine, Leg, Line, MediaKind, Peer, SipLine};
 use super::logins::LoginId;
 use super::routing::{Destination, rewrite};
 use super::services::Context;
 use super::trunks;
-use crate::config::{Config, Party, Trunk};
+use crate::config::{Config, Party, Server, Trunk};
 use crate::jsep::message::{Caller, FromGateway};
 use crate::media::{BridgeId, EndpointId};
+use crate::net::Host;
 use crate::random;
 use crate::sip::agent::{Invitation, Profile};
 use crate::sip::registrar::Binding;
@@ -26,6 +28,11 @@ const ANONYMOUS: &str = "\"Anonymous\" <sip:anonymous@anonymous.invalid>";
 pub enum Contact {
     Browser(LoginId),
     Phone(Box<Binding>),
+    /// Another node, which rings all that the user has there.
+    Node {
+        node: Node,
+        user: String,
+    },
     /// One address after another.
     Server {
         destination: Destination,
@@ -34,19 +41,10 @@ pub enum Contact {
 }
 
 impl Contact {
-    pub fn all_of(destination: &Destination, cx: &mut Context) -> Result<Vec<Self>, Cause> {
+    pub fn of_server(destination: &Destination, cx: &mut Context) -> Result<Self, Cause> {
         let config = cx.config.clone();
         let (server, addresses) = match destination {
-            Destination::User(name) => {
-                let browsers = cx.logins.of_user(name).take(MAX_RINGING).map(Self::Browser);
-                let phones = cx
-                    .registrar
-                    .bindings_of(name)
-                    .take(MAX_RINGING)
-                    .map(|binding| Self::Phone(Box::new(binding.clone())));
-                let contacts: Vec<_> = browsers.chain(phones).collect();
-                return if contacts.is_empty() { Err(Cause::NotLoggedIn) } else { Ok(contacts) };
-            }
+            Destination::User(_) => return Err(Cause::NotFound),
             Destination::Trunk { name, .. } => {
                 let trunk = config.trunk(name).ok_or(Cause::NotFound)?;
                 (trunk.next_hop(), cx.trunks.live_addresses(trunk))
@@ -54,7 +52,29 @@ impl Contact {
             Destination::Uri { server, .. } => (server, cx.trunks.addresses(server)),
         };
         let flows = addresses.into_iter().filter_map(|address| cx.flow_to(server, address)).collect();
-        Ok(vec![Self::Server { destination: destination.clone(), flows }])
+        Ok(Self::Server { destination: destination.clone(), flows })
+    }
+
+    /// The cluster's answer, if there is one, has the last word on phones behind a proxy.
+    pub fn of_user(name: &str, cluster: Option<Answer>, cx: &mut Context) -> Vec<Self> {
+        let is_ours_to_call = |binding: &&Binding| cluster.is_none() || !binding.is_shared();
+        let mut phones: Vec<_> =
+            cx.registrar.bindings_of(name).filter(is_ours_to_call).take(MAX_RINGING).cloned().collect();
+        let Answer { nodes, phones: shared, .. } = cluster.unwrap_or_default();
+        for saved in shared.into_iter().take(MAX_RINGING) {
+            let Some(binding) = saved.restore(cx.now, cx.driver.unix_time()) else { continue };
+            let Flow { transport, remote, dial_port, .. } = binding.flow;
+            let port = dial_port.unwrap_or(remote.port());
+            let proxy = Server { transport, host: Host::Ip(remote.ip()), port: Some(port) };
+            phones.extend(cx.flow_to(&proxy, (remote.ip(), port).into()).map(|flow| binding.over(flow)));
+        }
+        let nodes =
+            nodes.into_iter().filter(|(_, there)| there.browsers + there.phones > 0).take(MAX_RINGING);
+        let browsers = cx.logins.of_user(name).take(MAX_RINGING).map(Self::Browser);
+        browsers
+            .chain(phones.into_iter().map(|binding| Self::Phone(Box::new(binding))))
+            .chain(nodes.map(|(node, _)| Self::Node { node, user: name.to_owned() }))
+            .collect()
     }
 
     /// Whether another address is left to try.
@@ -83,17 +103,27 @@ impl Contact {
                 ..Profile::default()
             },
         };
-        let (principal, identity, invitation) = match self {
+        let (principal, identity, mut invitation) = match self {
             Self::Browser(login) => return call_browser(*login, bridge, dial, caller, cx),
             Self::Phone(binding) => {
                 let mut invitation = invitation(binding.flow.clone(), binding.contact.clone());
                 invitation.to = format!("<sip:{}@{}>", escape_user(&binding.user), config.domain);
                 invitation.profile.is_behind_nat = binding.is_behind_nat;
+                binding.path.iter().for_each(|hop| invitation.headers.add("Route", hop));
                 let principal = Principal {
                     party: Party::User(binding.user.clone()),
                     destinations: binding.destinations.clone(),
                 };
                 (Some(principal), Identity::of_user(&binding.user, None, &config), invitation)
+            }
+            Self::Node { node, user } => {
+                let address = cx.trunks.addresses(&node.server).pop();
+                let flow = address
+                    .and_then(|address| cx.flow_to(&node.server, address))
+                    .ok_or(Cause::Unreachable)?;
+                let invitation =
+                    for_node(invitation(flow, trunks::uri_at(&node.server, user)), dial, &config.domain);
+                (Some(Principal::unlimited(node.party())), Identity::of_user(user, None, &config), invitation)
             }
             Self::Server { destination, flows } => {
                 let (principal, number, mut invitation) = server_invitation(
@@ -107,7 +137,7 @@ impl Contact {
                 (principal, Identity::of_number(&number, None), invitation)
             }
         };
-        let ip = invitation.flow.remote.ip();
+        let ip = if let Self::Phone(binding) = self { binding.source } else { invitation.flow.remote.ip() };
         let kind =
             if invitation.flow.transport.is_websocket() { MediaKind::Browser } else { MediaKind::Rtp(ip) };
         let id = EndpointId(cx.next_id());
@@ -120,6 +150,10 @@ impl Contact {
             caller,
             cx,
         )?;
+        if let Self::Node { node, .. } = self {
+            let signature = cx.sign_for_node(node, &invitation.uri, &invitation.from, &sdp);
+            signature.into_iter().for_each(|signature| invitation.headers.add("Authorization", signature));
+        }
         let call_id = cx.services.agent.invite(cx.now, id.0, Invitation { sdp, ..invitation });
         cx.traces.add_alias(bridge, &call_id);
         Ok(leg)
@@ -135,7 +169,11 @@ fn open(
     caller: &Leg,
     cx: &mut Context,
 ) -> Result<(Leg, String), Cause> {
-    let carriage = Carriage::new(kind, peer.principal.as_ref().map(|principal| &principal.party), &cx.config);
+    let mut carriage =
+        Carriage::new(kind, peer.principal.as_ref().map(|principal| &principal.party), &cx.config);
+    if peer.principal.as_ref().is_some_and(Principal::is_node) {
+        carriage.keep_to_codecs_of(caller, &cx.config);
+    }
     let mut leg = Leg::open(id, bridge, line, peer, carriage, cx)?;
     match leg.make_offer(caller, cx) {
         Ok(sdp) => Ok((leg, sdp)),
@@ -166,6 +204,19 @@ fn call_browser(
     cx.traces.add_alias(bridge, &call);
     cx.tell(id, Some(bridge), &FromGateway::Offer { call: &call, sdp: &sdp, caller: Some(caller) });
     Ok(leg)
+}
+
+/// Tells the other node all that this one knows of the caller, and in To what was dialled.
+fn for_node(mut invitation: Invitation, dial: &Dial, domain: &str) -> Invitation {
+    invitation.from = address(dial.caller.name.as_deref(), &dial.caller.number, domain);
+    invitation.to = address(None, &dial.number, domain);
+    if let Some(number) = &dial.caller.caller_id {
+        invitation.headers.add("P-Asserted-Identity", address(None, number, domain));
+    }
+    if dial.caller.is_private {
+        invitation.headers.add("Privacy", "id");
+    }
+    invitation
 }
 
 fn server_invitation(
@@ -225,5 +276,6 @@ fn from(caller: &Identity, number: Option<&str>, domain: &str) -> String {
 }
 
 fn address(name: Option<&str>, user: &str, domain: &str) -> String {
-    format!("{}<sip:{}@{domain}>", name.map_or(String::new(), |name| quote(name) + " "), escape_user(user))
+    let at = if user.is_empty() { "" } else { "@" };
+    format!("{}<sip:{}{at}{domain}>", name.map_or(String::new(), |name| quote(name) + " "), escape_user(user))
 }

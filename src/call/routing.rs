@@ -8,7 +8,7 @@ use super::access::Principal;
 use super::cause::Cause;
 use super::dialling;
 use super::services::Context;
-use crate::config::{AnswerPolicy, Fork, Party, Route, Server, Target};
+use crate::config::{AnswerPolicy, Fork, Party, Route, Server, Target, User};
 use crate::sip::Uri;
 use crate::sip::wire::Scheme;
 
@@ -35,6 +35,20 @@ pub struct Plan {
     pub ring_timeout: Duration,
     /// How long after the first answer a later one still wins.
     pub settle_time: Option<Duration>,
+    /// Takes this plan's place if it is for a user that no node of the cluster turns out to know.
+    pub otherwise: Option<Box<Result<Plan, Cause>>>,
+}
+
+impl Plan {
+    pub fn for_user(name: &str) -> Self {
+        Self {
+            destinations: [Destination::User(name.to_lowercase())].into(),
+            fork: Fork::Parallel,
+            ring_timeout: Route::DEFAULT_RING_TIMEOUT,
+            settle_time: None,
+            otherwise: None,
+        }
+    }
 }
 
 pub fn plan(caller: &Principal, number: &str, cx: &Context) -> Result<Plan, Cause> {
@@ -42,19 +56,21 @@ pub fn plan(caller: &Principal, number: &str, cx: &Context) -> Result<Plan, Caus
         return Err(Cause::Forbidden);
     }
     let name = number.to_lowercase();
-    let to_user = || Plan {
-        destinations: [Destination::User(name.clone())].into(),
-        fork: Fork::Parallel,
-        ring_timeout: Route::DEFAULT_RING_TIMEOUT,
-        settle_time: None,
-    };
     // A user whom a token logged in has no entry, and exists only while logged in.
     if cx.config.user(&name).is_some()
         || cx.logins.of_user(&name).next().is_some()
         || cx.registrar.bindings_of(&name).next().is_some()
     {
-        return Ok(to_user());
+        return Ok(Plan::for_user(&name));
     }
+    let routed = plan_by_route(caller, number, cx);
+    if cx.cluster.is_joined() && cx.config.auth.token_secret.is_some() && User::is_valid_name(&name) {
+        return Ok(Plan { otherwise: Some(Box::new(routed)), ..Plan::for_user(&name) });
+    }
+    routed
+}
+
+fn plan_by_route(caller: &Principal, number: &str, cx: &Context) -> Result<Plan, Cause> {
     let route = cx
         .config
         .routes
@@ -63,7 +79,7 @@ pub fn plan(caller: &Principal, number: &str, cx: &Context) -> Result<Plan, Caus
     let route = route.ok_or(Cause::NotFound)?;
     let number = rewrite(number, route.strip, &route.prefix);
     let destination = |target: &Target| match target {
-        Target::Party(Party::User(name)) => Destination::User(name.clone()),
+        Target::Party(Party::User(name) | Party::Node(name)) => Destination::User(name.clone()),
         Target::Party(Party::Trunk(name)) => {
             Destination::Trunk { name: name.clone(), number: number.clone() }
         }
@@ -76,6 +92,7 @@ pub fn plan(caller: &Principal, number: &str, cx: &Context) -> Result<Plan, Caus
         fork: route.fork,
         ring_timeout: route.ring_timeout.0,
         settle_time: (route.answer == AnswerPolicy::Last).then_some(route.settle_time.0),
+        otherwise: None,
     })
 }
 
@@ -109,6 +126,7 @@ pub fn plan_for_uri(caller: &Principal, uri: &Uri, cx: &Context) -> Result<(Stri
     let is_ours =
         uri.scheme == Scheme::Tel || uri.scheme == Scheme::Sip && cx.is_own_host(&uri.host) && is_our_port;
     if !is_ours {
+        plan = plan.otherwise.take().map_or(Ok(plan), |routed| *routed)?;
         plan.destinations.retain(is_named);
     }
     if plan.destinations.is_empty() { Err(Cause::Forbidden) } else { Ok((number, plan)) }

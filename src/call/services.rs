@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::cluster::{Cluster, Order};
 use super::ledger::{Ledger, Record};
 use super::leg::LegId;
 use super::logins::{Logins, SocketId};
@@ -29,6 +30,7 @@ pub trait Driver {
     /// Binds an even port and the one above it, for the `Open` command that follows.
     fn bind_rtp(&mut self, address: SocketAddr) -> std::io::Result<()>;
     fn write_record(&mut self, record: &Record);
+    fn tell_cluster(&mut self, order: Order);
     fn has_media_capacity(&self) -> bool;
     /// The address that this host sends from to reach `peer`.
     fn source_ip(&mut self, peer: IpAddr) -> Option<IpAddr>;
@@ -44,6 +46,7 @@ pub struct Services {
     pub registrar: Registrar,
     pub logins: Logins,
     pub trunks: Trunks,
+    pub cluster: Cluster,
     pub ports: Ports,
     pub ledger: Ledger,
     pub traces: Traces,

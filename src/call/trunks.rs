@@ -49,6 +49,8 @@ pub struct Trunks {
     resolved: HashMap<Server, Vec<SocketAddr>>,
     states: BTreeMap<String, State>,
     pending: BTreeMap<Owner, Pending>,
+    /// In a cluster, the trunks that this node is the one to register with.
+    pub leases: Option<Vec<String>>,
 }
 
 impl Trunks {
@@ -58,14 +60,20 @@ impl Trunks {
         self.pending.retain(|_, pending| self.states.contains_key(&pending.trunk));
         self.resolved.retain(|server, _| config.servers().any(|known| known == server));
         for trunk in &config.trunks {
-            self.states.entry(trunk.name.clone()).or_insert_with(|| State {
+            let must_register = self.must_register(trunk);
+            let state = self.states.entry(trunk.name.clone()).or_insert_with(|| State {
                 settings: Some(trunk.clone()),
                 probe_at: trunk.probe_interval.unless_zero().map(|_| now),
                 register_at: trunk.register.then_some(now),
                 ..State::default()
             });
+            state.register_at.take_if(|_| !must_register);
             self.publish(trunk);
         }
+    }
+
+    pub fn must_register(&self, trunk: &Trunk) -> bool {
+        trunk.register && self.leases.as_ref().is_none_or(|held| held.contains(&trunk.name))
     }
 
     pub fn set_addresses(&mut self, server: Server, addresses: Vec<SocketAddr>) {
@@ -198,17 +206,26 @@ impl Context<'_> {
         )
     }
 
-    /// Tells each registrar that we are going, so that it can send calls elsewhere.
-    pub fn unregister_trunks(&mut self) {
-        for trunk in &self.config.clone().trunks {
-            let Some(state) = self.trunks.states.get_mut(&trunk.name) else { continue };
-            state.probe_at = None;
-            state.register_at = None;
+    /// Registers with these trunks and no others. The other registrars are told, so that they send calls elsewhere.
+    pub fn hold_leases(&mut self, names: Vec<String>) {
+        let config = self.config.clone();
+        let held_before: Vec<bool> =
+            config.trunks.iter().map(|trunk| self.trunks.must_register(trunk)).collect();
+        self.trunks.leases = Some(names);
+        for (trunk, was_held) in config.trunks.iter().zip(held_before) {
+            let (now, is_held) = (self.now, self.trunks.must_register(trunk));
+            let Some(state) = self.trunks.states.get_mut(&trunk.name).filter(|_| is_held != was_held) else {
+                continue;
+            };
+            state.register_at = is_held.then_some(now);
             if let Some(flow) = state.registered_with.take() {
                 self.send_to_trunk(trunk, flow.remote, Method::Register, 0);
             }
+            self.trunks
+                .pending
+                .retain(|_, pending| pending.trunk != trunk.name || pending.method != Method::Register);
+            self.trunks.publish(trunk);
         }
-        self.trunks.pending.clear();
     }
 
     fn send_to_trunk(

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
 use super::load::decode;
-use super::{Config, ConfigError, DigestAlgorithm, Party, Secret, Surroundings, Target, User};
+use super::{Config, ConfigError, DigestAlgorithm, Listener, Party, Secret, Surroundings, Target, User};
 use crate::net::{Host, Transport};
 
 /// Headers that the gateway writes itself. Passing one on would let a caller forge it.
@@ -87,6 +87,7 @@ impl Config {
         self.finish_names()?;
         self.finish_auth(&files)?;
         self.finish_turn(&files)?;
+        self.finish_cluster(&files)?;
         self.finish_users(&files)?;
         self.finish_trunks(&files)?;
         self.check_listeners()?;
@@ -155,6 +156,27 @@ impl Config {
         };
         let is_usable = turn.urls.iter().all(is_turn) && (turn.secret.is_none() || !turn.urls.is_empty());
         ensure(is_usable, "turn.urls", "needs TURN URLs; write it like [\"turn:turn.example.com:3478\"]")
+    }
+
+    fn finish_cluster(&mut self, files: &Files) -> Result<(), ConfigError> {
+        let cluster = &mut self.cluster;
+        files.read_secret("cluster.redis", &mut cluster.redis, &cluster.redis_file)?;
+        let is_plain = |listener: &Listener| listener.transport != Transport::Tls;
+        ensure(
+            cluster.redis.is_none() || self.sip.listen.iter().any(is_plain),
+            "sip.listen",
+            "has nothing for the other nodes to call; add a udp:// or tcp:// entry",
+        )?;
+        ensure(
+            cluster.address.is_none_or(|own| is_plain(&own) && !own.address.ip().is_unspecified()),
+            "cluster.address",
+            "cannot be called by the other nodes; write it like \"udp://10.0.0.11:5060\", with udp or tcp",
+        )?;
+        ensure(
+            cluster.name.as_deref().is_none_or(User::is_valid_name),
+            "cluster.name",
+            "is not a name; use 1 to 64 letters, digits and + - _ . ~",
+        )
     }
 
     fn finish_users(&mut self, files: &Files) -> Result<(), ConfigError> {
@@ -310,6 +332,7 @@ impl Config {
                 key,
                 format!("there is no trunk {name:?}; add a [[trunk]] of that name or mend the spelling"),
             ),
+            Party::Node(_) => Ok(()),
             // A token can log in a user who has no entry.
             Party::User(name) => ensure(
                 self.user(name).is_some() || self.auth.token_secret.is_some(),

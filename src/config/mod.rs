@@ -30,6 +30,7 @@ pub struct Config {
     pub turn: Turn,
     pub limits: Limits,
     pub service: Service,
+    pub cluster: Cluster,
     #[serde(rename = "network")]
     pub networks: Vec<NetworkView>,
     #[serde(rename = "user")]
@@ -54,6 +55,7 @@ impl Default for Config {
             turn: Turn::default(),
             limits: Limits::default(),
             service: Service::default(),
+            cluster: Cluster::default(),
             networks: Vec::new(),
             users: Vec::new(),
             trunks: Vec::new(),
@@ -109,6 +111,7 @@ impl Config {
             media.opus_complexity
         );
         keep!(service.records_file, service.state_file, service.hep_collector, service.hep_id);
+        keep!(cluster.redis, cluster.address, cluster.name);
         changed
     }
 
@@ -133,6 +136,7 @@ pub struct Sip {
     pub max_registration: Span,
     pub pass_headers: List<String>,
     pub dns_servers: List<Bind>,
+    pub proxies: List<Source>,
 }
 
 impl Default for Sip {
@@ -147,6 +151,7 @@ impl Default for Sip {
             max_registration: Span::seconds(3600),
             pass_headers: List::default(),
             dns_servers: List::default(),
+            proxies: List::default(),
         }
     }
 }
@@ -158,6 +163,7 @@ pub struct Web {
     pub tls_listen: List<Bind>,
     pub origins: List<String>,
     pub grace: Span,
+    pub proxies: List<Source>,
 }
 
 impl Default for Web {
@@ -167,6 +173,7 @@ impl Default for Web {
             tls_listen: List::default(),
             origins: List::default(),
             grace: Span::seconds(30),
+            proxies: List::default(),
         }
     }
 }
@@ -323,6 +330,16 @@ impl Default for Service {
             hep_id: 2001,
         }
     }
+}
+
+#[derive(Clone, Debug, Default, Deserialize, PartialEq)]
+#[serde(default, deny_unknown_fields)]
+pub struct Cluster {
+    /// A URL, which may hold a password.
+    pub redis: Option<Secret>,
+    pub redis_file: Option<PathBuf>,
+    pub address: Option<Listener>,
+    pub name: Option<String>,
 }
 
 /// How the peers in one network see the gateway.

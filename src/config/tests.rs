@@ -162,3 +162,47 @@ fn the_narrowest_accept_from_wins() {
         .map(|source| config.trunk_accepting(source.parse().unwrap()).map(|trunk| trunk.name.as_str()));
     assert_eq!(names, [Some("port"), Some("host"), Some("range"), None]);
 }
+
+#[test]
+fn the_manual_has_every_key_with_its_default() {
+    let rows =
+        include_str!("../../docs/configuration.md").lines().filter_map(|line| line.strip_prefix("| `"));
+    let rows: Vec<_> = rows.filter_map(|row| row.split_once("` |")).collect();
+    let base = format!("{SMALL}[[network]]\nrange = '10.0.0.0/8'\n");
+    let config = load(&base).unwrap();
+
+    // Debug prints a table's fields one step in, and an array's two.
+    let (text, mut keys, mut table) = (format!("{config:#?}"), Vec::new(), "");
+    for (indented, value) in text.lines().filter_map(|line| line.split_once(": ")) {
+        let name = indented.trim_start();
+        let is_array = ["networks", "users", "trunks", "routes"].contains(&table);
+        match indented.len() - name.len() {
+            4 if value.ends_with(['{', '[']) => table = name,
+            4 => keys.push(name.to_owned()),
+            8 if !is_array => keys.push(format!("{table}.{name}")),
+            12 if is_array => {
+                keys.push(format!("{}.{}", &table[..table.len() - 1], name.replace("pattern", "match")))
+            }
+            _ => {}
+        }
+    }
+    let mut listed: Vec<_> = rows.iter().map(|(key, _)| *key).collect();
+    listed.sort_unstable();
+    keys.sort_unstable();
+    assert_eq!(listed, keys);
+
+    for (key, rest) in rows {
+        let Some((default, _)) = rest.strip_prefix(" `").and_then(|rest| rest.split_once('`')) else {
+            continue;
+        };
+        let header = key.split_once('.').map(|(table, name)| (format!("[[{table}]]\n"), name));
+        match header.filter(|(header, _)| base.contains(header)) {
+            Some((header, name)) => assert_eq!(
+                load(&base.replace(&header, &format!("{header}{name} = {default}\n"))).as_ref(),
+                Ok(&config),
+                "{key}"
+            ),
+            None => assert_eq!(load(&format!("{key} = {default}")), Ok(Config::default()), "{key}"),
+        }
+    }
+}

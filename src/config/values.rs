@@ -321,6 +321,8 @@ impl FromText for Glob {
 pub enum Party {
     User(String),
     Trunk(String),
+    /// Another gateway of the cluster. No file names one.
+    Node(String),
 }
 
 impl FromText for Party {
@@ -338,6 +340,7 @@ impl fmt::Display for Party {
         match self {
             Self::User(name) => write!(f, "user:{name}"),
             Self::Trunk(name) => write!(f, "trunk:{name}"),
+            Self::Node(name) => write!(f, "node:{name}"),
         }
     }
 }

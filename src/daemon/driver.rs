@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 
+use super::cluster::Membership;
 use super::hep::Hep;
 use super::hub::{Connection, Hub};
 use super::media::{self, Workers};
 use super::records::RecordWriter;
 use super::{bind, clock, sip_transport};
-use crate::call::{Driver, Record, SocketId};
+use crate::call::{Driver, Order, Record, SocketId};
 use crate::media::{BridgeId, Command};
 use crate::net::Transport;
 use crate::sip::Flow;
@@ -25,6 +26,7 @@ pub struct Sockets {
     pub workers: Workers,
     pub records: RecordWriter,
     pub hep: Option<Hep>,
+    pub cluster: Option<Membership>,
     /// Sending needs no readiness, so it goes round tokio.
     pub udp: Vec<(SocketAddr, UdpSocket)>,
     pub connections: HashMap<(Transport, SocketAddr), Connection>,
@@ -45,6 +47,7 @@ impl Sockets {
             workers,
             records,
             hep: None,
+            cluster: None,
             udp,
             connections,
             browsers,
@@ -135,6 +138,12 @@ impl Driver for Sockets {
 
     fn write_record(&mut self, record: &Record) {
         self.records.write(record);
+    }
+
+    fn tell_cluster(&mut self, order: Order) {
+        if let Some(cluster) = &self.cluster {
+            cluster.tell(order);
+        }
     }
 
     fn has_media_capacity(&self) -> bool {

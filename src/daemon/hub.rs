@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::dns::Lookups;
 use super::settings::Settings;
-use crate::call::{Driver, Gateway, SocketId};
+use crate::call::{Driver, Gateway, News, SocketId};
 use crate::config::{ConfigError, Server};
 use crate::sip::Flow;
 
@@ -26,6 +26,7 @@ pub enum Input {
     Json(SocketId, String),
     SocketClosed(SocketId),
     Resolved(Server, Vec<SocketAddr>),
+    Cluster(News),
     Ask(Question),
     Reloaded(Box<Result<(Settings, Lookups), ConfigError>>),
 }

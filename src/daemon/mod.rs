@@ -3,6 +3,7 @@
 mod admin;
 mod bind;
 mod clock;
+mod cluster;
 mod demo;
 mod dns;
 mod driver;

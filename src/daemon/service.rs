@@ -11,6 +11,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::{mpsc, watch};
 
 use super::admin::{self, Admin};
+use super::cluster::Membership;
 use super::dns::Lookups;
 use super::driver::Sockets;
 use super::error::CommandError;
@@ -64,7 +65,7 @@ impl Service {
         identity: &Identity,
     ) -> Result<Self, CommandError> {
         let metrics = telemetry::start()?;
-        let config = settings.config.clone();
+        let (config, redis) = (settings.config.clone(), settings.redis.clone());
         let (settings, current_settings) = watch::channel(Arc::new(settings));
         let (input_sender, inputs) = mpsc::channel(MAX_WAITING_INPUTS);
         let hub = Hub::new(input_sender, current_settings);
@@ -107,7 +108,14 @@ impl Service {
             .map(|collector| Hep::new(collector.0, config.service.hep_id))
             .transpose()?;
         let (state_file, saved) = StateFile::open(config.service.state_file.clone());
-        let mut gateway = Gateway::new(Instant::now(), config, identity.fingerprint(), clock::random());
+        let mut gateway =
+            Gateway::new(Instant::now(), config.clone(), identity.fingerprint(), clock::random());
+        if let Some(client) = redis {
+            let (membership, node) = Membership::start(client, sockets.hub.clone()).await?;
+            let name = config.cluster.name.clone().unwrap_or_else(|| node.server.host.to_string());
+            gateway.become_node(Instant::now(), node, name);
+            sockets.cluster = Some(membership);
+        }
         gateway.restore_registrations(Instant::now(), saved, &mut sockets);
         Ok(Self {
             gateway,
@@ -211,6 +219,7 @@ impl Service {
                 gateway.handle_socket_closed(now, socket, sockets);
             }
             Input::Resolved(server, addresses) => gateway.handle_resolved(server, addresses),
+            Input::Cluster(news) => gateway.handle_cluster_news(now, news, sockets),
             Input::Ask(question) => question(gateway, sockets),
             Input::Reloaded(outcome) => self.finish_reload(now, *outcome),
         }

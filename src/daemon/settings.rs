@@ -15,6 +15,7 @@ pub struct Settings {
     pub config: Arc<Config>,
     pub acceptor: Option<TlsAcceptor>,
     pub connector: TlsConnector,
+    pub redis: Option<redis::Client>,
 }
 
 pub fn environment() -> Vec<(String, String)> {
@@ -48,6 +49,8 @@ impl Settings {
         }
         #[allow(deprecated, reason = "webrtc-rs uses ring, and one crypto library is enough")]
         let provider = Arc::new(rustls::crypto::ring::default_provider());
+        // The Redis client takes the process's default, which only the first call sets.
+        let _ = (*provider).clone().install_default();
         let supported = "ring has the default TLS versions";
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
@@ -75,11 +78,27 @@ impl Settings {
             }
         };
         Ok(Self {
+            redis: config.cluster.redis.as_ref().map(|url| redis_client(&url.0, &config.tls)).transpose()?,
             config: Arc::new(config),
             acceptor: server.map(|server| Arc::new(server).into()),
             connector: Arc::new(client).into(),
         })
     }
+}
+
+fn redis_client(url: &str, tls: &Tls) -> Result<redis::Client, ConfigError> {
+    let client = match tls.ca.as_ref().filter(|_| url.starts_with("rediss:")) {
+        Some(path) => {
+            let roots = std::fs::read(path).map_err(|error| unreadable("tls.ca", path, &error))?;
+            redis::Client::build_with_tls(
+                url,
+                redis::TlsCertificates { client_tls: None, root_cert: Some(roots) },
+            )
+        }
+        None => redis::Client::open(url),
+    };
+    // The URL is left out of the message, as it may hold a password.
+    client.map_err(|_| ConfigError::at("cluster.redis", "is not a Redis URL; write it like \"redis://:password@10.0.0.5:6379\", or with rediss:// for TLS"))
 }
 
 fn identity(

@@ -80,6 +80,8 @@ pub enum FromGateway<'a> {
         user: &'a str,
         #[serde(rename = "iceServers")]
         ice_servers: Vec<IceServer>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        node: Option<&'a str>,
         resumed: bool,
         calls: Vec<KeptCall<'a>>,
     },
@@ -176,6 +178,7 @@ pub enum ErrorCode {
     UnknownCall,
     Unauthorized,
     Limit,
+    Draining,
 }
 
 /// Why a browser's message was refused.

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::time::Instant;
+use std::time::Duration;
 
 use rand::RngExt;
 use ring::hmac;
@@ -19,8 +19,8 @@ use crate::random::Random;
 
 const MAX_REMEMBERED_NONCES: usize = 200_000;
 
-/// When it was issued, in seconds, and for which request.
-type Nonce = (u64, u64);
+/// When it was issued, in Unix seconds, and for which request.
+pub type Nonce = (u64, u64);
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
@@ -33,7 +33,6 @@ pub enum Verdict {
 
 pub struct Authenticator {
     key: hmac::Key,
-    epoch: Instant,
     /// The counts used: the highest, and a bit for each of the 64 up to it.
     used: BTreeMap<Nonce, (u32, u64)>,
     /// Nonces up to this one were forgotten for lack of room, so they cannot be told from replays.
@@ -41,9 +40,14 @@ pub struct Authenticator {
 }
 
 impl Authenticator {
-    pub fn new(now: Instant, random: &mut Random) -> Self {
+    pub fn new(random: &mut Random) -> Self {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &random.random::<[u8; 32]>());
-        Self { key, epoch: now, used: BTreeMap::new(), forgotten: None }
+        Self { key, used: BTreeMap::new(), forgotten: None }
+    }
+
+    /// Nonces are good wherever the secret is the same. Those that are out go stale.
+    pub fn set_secret(&mut self, secret: &[u8]) {
+        self.key = hmac::Key::new(hmac::HMAC_SHA256, secret);
     }
 
     /// Signed with the address it is for, so that it is of no use to an eavesdropper elsewhere.
@@ -54,14 +58,14 @@ impl Authenticator {
 
     pub fn challenge(
         &self,
-        now: Instant,
+        unix_time: Duration,
         request: &Request,
         id: ServerId,
         source: IpAddr,
         is_stale: bool,
         config: &Config,
     ) -> Response {
-        let nonce = self.nonce_text(((now - self.epoch).as_secs(), id.0), source);
+        let nonce = self.nonce_text((unix_time.as_secs(), id.0), source);
         let stale = if is_stale { ", stale=true" } else { "" };
         let user = request.headers.address("From").and_then(|from| config.user(&from.uri.user));
         let can_check = |algorithm: &&DigestAlgorithm| {
@@ -91,7 +95,7 @@ impl Authenticator {
 
     pub fn verify(
         &mut self,
-        now: Instant,
+        unix_time: Duration,
         request: &Request,
         fields: &Fields,
         source: IpAddr,
@@ -104,7 +108,7 @@ impl Authenticator {
         let nonce = field(0..8)
             .zip(field(8..24))
             .filter(|nonce| constant_time_eq(self.nonce_text(*nonce, source).as_bytes(), text.as_bytes()));
-        let oldest = (now - self.epoch).as_secs().saturating_sub(config.auth.nonce_lifetime.0.as_secs());
+        let oldest = unix_time.as_secs().saturating_sub(config.auth.nonce_lifetime.0.as_secs());
         // Without qop there is no count, so the nonce serves once.
         let count = fields
             .get("qop")
@@ -116,7 +120,8 @@ impl Authenticator {
         }
     }
 
-    fn spend(&mut self, nonce: Nonce, count: u32, oldest: u64) -> bool {
+    /// Whether this count of a nonce is new. Nonces from before `oldest` are forgotten.
+    pub fn spend(&mut self, nonce: Nonce, count: u32, oldest: u64) -> bool {
         while let Some((&first, _)) = self
             .used
             .first_key_value()

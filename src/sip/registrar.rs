@@ -1,7 +1,7 @@
 //! Where users' phones can be reached (RFC 3261 10.3).
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use crate::timers::Timers;
 
 const MAX_CONTACTS_PER_REQUEST: usize = 16;
 const MAX_CONTACT_BYTES: usize = 1024;
+const MAX_PATH: usize = 4;
 /// A 200 that lists more would not fit a datagram.
 const MAX_LISTED: usize = 8;
 
@@ -25,6 +26,10 @@ pub struct Binding {
     pub expires_at: Instant,
     /// What the login that made it may dial, if that is limited.
     pub destinations: Option<Vec<String>>,
+    /// The proxies that requests must pass (RFC 3327). The flow leads to the first.
+    pub path: Vec<String>,
+    /// The phone's own address, behind any proxy.
+    pub source: IpAddr,
     instance: Option<String>,
     call_id: String,
     sequence: u32,
@@ -46,67 +51,59 @@ pub struct SavedBinding {
     instance: Option<String>,
     call_id: String,
     cseq: u32,
+    #[serde(default)]
+    path: Vec<String>,
+    source: Option<IpAddr>,
+}
+
+/// What the other nodes of a cluster must learn of the phones that they can call themselves.
+pub enum SharedChange {
+    /// Or unregistered, if it has expired.
+    Registered(Box<Binding>),
+    AllRemoved(String),
 }
 
 impl SavedBinding {
-    fn of(binding: &Binding, now: Instant, unix_time: Duration) -> Self {
-        let Binding {
-            user,
-            contact,
-            flow,
-            is_behind_nat,
-            expires_at,
-            destinations,
-            instance,
-            call_id,
-            sequence,
-        } = binding.clone();
-        let (transport, expires) =
-            (flow.transport.name().into(), (unix_time + expires_at.saturating_duration_since(now)).as_secs());
+    pub fn of(binding: &Binding, now: Instant, unix_time: Duration) -> Self {
+        let binding = binding.clone();
         Self {
-            user,
-            contact,
-            transport,
-            local: flow.local,
-            remote: flow.remote,
-            dial_port: flow.dial_port,
-            behind_nat: is_behind_nat,
-            expires,
-            destinations,
-            instance,
-            call_id,
-            cseq: sequence,
+            user: binding.user,
+            contact: binding.contact,
+            transport: binding.flow.transport.name().into(),
+            local: binding.flow.local,
+            remote: binding.flow.remote,
+            dial_port: binding.flow.dial_port,
+            behind_nat: binding.is_behind_nat,
+            expires: (unix_time + binding.expires_at.saturating_duration_since(now)).as_secs(),
+            destinations: binding.destinations,
+            instance: binding.instance,
+            call_id: binding.call_id,
+            cseq: binding.sequence,
+            path: binding.path,
+            source: Some(binding.source),
         }
+    }
+
+    /// What stays the same when a phone registers again.
+    pub fn identity(&self) -> &str {
+        self.instance.as_deref().unwrap_or(&self.contact)
     }
 
     /// `None` if it has expired meanwhile.
     pub fn restore(self, now: Instant, unix_time: Duration) -> Option<Binding> {
-        let Self {
-            user,
-            contact,
-            transport,
-            local,
-            remote,
-            dial_port,
-            behind_nat,
-            expires,
-            destinations,
-            instance,
-            call_id,
-            cseq,
-        } = self;
-        let flow = Flow { dial_port, ..Flow::arriving(Transport::dialable(&transport)?, local, remote) };
-        let expires_at = now.checked_add(Duration::from_secs(expires).checked_sub(unix_time)?)?;
+        let arriving = Flow::arriving(Transport::dialable(&self.transport)?, self.local, self.remote);
         Some(Binding {
-            user,
-            contact,
-            flow,
-            is_behind_nat: behind_nat,
-            expires_at,
-            destinations,
-            instance,
-            call_id,
-            sequence: cseq,
+            user: self.user,
+            contact: self.contact,
+            flow: Flow { dial_port: self.dial_port, ..arriving },
+            is_behind_nat: self.behind_nat,
+            expires_at: now.checked_add(Duration::from_secs(self.expires).checked_sub(unix_time)?)?,
+            destinations: self.destinations,
+            path: self.path,
+            source: self.source.unwrap_or(self.remote.ip()),
+            instance: self.instance,
+            call_id: self.call_id,
+            sequence: self.cseq,
         })
     }
 }
@@ -117,6 +114,8 @@ pub struct Registrant<'a> {
     pub destinations: Option<&'a [String]>,
     pub longest: Duration,
     pub most: usize,
+    /// Where the phone is, if a trusted proxy has passed its request on.
+    pub behind_proxy: Option<IpAddr>,
 }
 
 #[derive(Default)]
@@ -127,6 +126,9 @@ pub struct Registrar {
     expiries: Timers<u64>,
     next_id: u64,
     has_changed: bool,
+    /// These two are for the owner to empty.
+    pub changed_users: Vec<String>,
+    pub shared_changes: Vec<SharedChange>,
 }
 
 impl Registrar {
@@ -139,6 +141,10 @@ impl Registrar {
         self.bindings.values()
     }
 
+    pub fn users(&self) -> impl Iterator<Item = &str> {
+        self.by_user.keys().map(String::as_str)
+    }
+
     /// Applies an authenticated REGISTER, wholly or not at all.
     pub fn register(
         &mut self,
@@ -147,7 +153,7 @@ impl Registrar {
         request: &Request,
         flow: &Flow,
     ) -> Response {
-        let &Registrant { user, destinations, longest, most } = registrant;
+        let &Registrant { user, destinations, longest, most, behind_proxy } = registrant;
         let headers = &request.headers;
         let refuse = |status, reason| Response::to(headers, status).with_reason(reason);
         let values: Vec<&str> = headers.list("Contact").collect();
@@ -157,6 +163,7 @@ impl Registrar {
                 return refuse(400, "Contact * Needs Expires 0");
             }
             ids.into_iter().for_each(|id| self.remove(id));
+            self.shared_changes.push(SharedChange::AllRemoved(user.to_owned()));
             return Response::to(headers, 200);
         }
         if values.len() > MAX_CONTACTS_PER_REQUEST
@@ -167,6 +174,12 @@ impl Registrar {
         let Some(contacts) = values.into_iter().map(NameAddr::parse).collect::<Option<Vec<_>>>() else {
             return refuse(400, "Malformed Contact");
         };
+        let path: Vec<String> =
+            headers.list("Path").filter(|_| behind_proxy.is_some()).map(str::to_owned).collect();
+        if path.len() > MAX_PATH || path.iter().any(|hop| hop.len() > MAX_CONTACT_BYTES) {
+            return refuse(400, "Path Too Long");
+        }
+        let proxy = path.first().and_then(|hop| NameAddr::parse(hop)).map(|hop| flow.toward(&hop.uri, true));
         let is_behind_nat = flow.is_behind_nat(headers);
         let mut changes = Vec::new();
         for contact in contacts {
@@ -176,8 +189,15 @@ impl Registrar {
                 .or(headers.number("Expires"));
             let binding = Binding {
                 user: user.to_owned(),
-                flow: if is_behind_nat { flow.clone() } else { flow.toward(&contact.uri, false) },
-                is_behind_nat: is_behind_nat || contact.uri.host.ip() != Some(flow.remote.ip()),
+                flow: match &proxy {
+                    Some(proxy) => proxy.clone(),
+                    None if is_behind_nat => flow.clone(),
+                    None => flow.toward(&contact.uri, false),
+                },
+                is_behind_nat: proxy.is_none()
+                    && (is_behind_nat || contact.uri.host.ip() != Some(flow.remote.ip())),
+                path: path.clone(),
+                source: behind_proxy.unwrap_or(flow.remote.ip()),
                 expires_at: now
                     + asked.map_or(longest, |seconds| Duration::from_secs(seconds.into()).min(longest)),
                 destinations: destinations.map(<[String]>::to_vec),
@@ -206,11 +226,16 @@ impl Registrar {
         }
         for (replaced, binding) in changes {
             replaced.into_iter().for_each(|id| self.remove(id));
+            if binding.is_shared() {
+                self.shared_changes.push(SharedChange::Registered(Box::new(binding.clone())));
+            }
             if binding.expires_at > now {
                 self.insert(binding);
             }
         }
-        self.bindings_of(user).take(MAX_LISTED).fold(Response::to(headers, 200), |response, binding| {
+        let response =
+            path.iter().fold(Response::to(headers, 200), |response, hop| response.with("Path", hop));
+        self.bindings_of(user).take(MAX_LISTED).fold(response, |response, binding| {
             let seconds = binding.expires_at.saturating_duration_since(now).as_secs();
             let instance = binding
                 .instance
@@ -222,6 +247,7 @@ impl Registrar {
 
     pub fn insert(&mut self, binding: Binding) {
         self.has_changed = true;
+        self.changed_users.push(binding.user.clone());
         self.next_id += 1;
         self.expiries.set(self.next_id, Some(binding.expires_at));
         self.by_user.entry(binding.user.clone()).or_default().push(self.next_id);
@@ -231,6 +257,7 @@ impl Registrar {
     fn remove(&mut self, id: u64) {
         let Some(binding) = self.bindings.remove(&id) else { return };
         self.has_changed = true;
+        self.changed_users.push(binding.user.clone());
         self.expiries.set(id, None);
         if let Some(ids) = self.by_user.get_mut(&binding.user) {
             ids.retain(|other| *other != id);
@@ -268,10 +295,19 @@ impl Registrar {
 }
 
 impl Binding {
+    pub fn over(self, flow: Flow) -> Self {
+        Self { flow, ..self }
+    }
+
+    /// Whether any node could call it, as a proxy keeps the way to it.
+    pub fn is_shared(&self) -> bool {
+        !self.path.is_empty()
+    }
+
     /// A phone that restarts has a new contact but the same instance (RFC 5626 4.1). Phones behind
     /// different NATs can have the same private contact, so that alone does not make them one.
     fn is_replaced_by(&self, new: &Self) -> bool {
-        let is_same_place = self.flow.remote.ip() == new.flow.remote.ip() || self.call_id == new.call_id;
+        let is_same_place = self.source == new.source || self.call_id == new.call_id;
         self.instance.is_some() && self.instance == new.instance
             || self.contact == new.contact && is_same_place
     }

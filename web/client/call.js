@@ -57,7 +57,8 @@ export class Call extends Emitter {
   /** @type {((outcome: PhoneError | null) => void) | undefined} */
   #settleTransfer;
   #localAnswer = '';
-  #isKnownToGateway;
+  /** @internal */
+  isKnownToGateway;
 
   /**
    * @internal
@@ -72,7 +73,7 @@ export class Call extends Emitter {
     /** @readonly */ this.direction = direction;
     /** @readonly */ this.peer = peer;
     this.state = direction === 'incoming' ? 'incoming' : 'calling';
-    this.#isKnownToGateway = direction === 'incoming';
+    this.isKnownToGateway = direction === 'incoming';
     this.#surroundings = surroundings;
     this.#negotiation = new Negotiation(surroundings.configuration);
     this.peerConnection.addEventListener('iceconnectionstatechange', () => this.#watchIce());
@@ -109,7 +110,7 @@ export class Call extends Emitter {
 
   /** Hangs up, cancels or declines, as the state calls for. @param {number} [status] for a declined call */
   hangup(status) {
-    if (this.#isKnownToGateway) this.#send({ type: 'hangup', status });
+    if (this.isKnownToGateway) this.#send({ type: 'hangup', status });
     this.end(null);
   }
 
@@ -187,8 +188,9 @@ export class Call extends Emitter {
       await this.replaceMicrophone();
       if (video) await this.#useCamera(true);
       const sdp = await this.#negotiation.offer({ video });
+      await this.#surroundings.connection.settled();
       this.#send({ type: 'offer', to: this.peer, sdp, warmup: this.#surroundings.warmup, headers, anonymous });
-      this.#isKnownToGateway = true;
+      this.isKnownToGateway = true;
     });
   }
 
@@ -196,7 +198,7 @@ export class Call extends Emitter {
   async takeUp({ held, video }) {
     this.state = 'active';
     this.held = held;
-    this.#isKnownToGateway = true;
+    this.isKnownToGateway = true;
     try {
       await this.#inTurn(() => this.replaceMicrophone());
       await this.#change({ direction: held ? 'sendonly' : 'sendrecv', video });
@@ -357,7 +359,7 @@ export class Call extends Emitter {
 
   /** @param {unknown} error */
   #fail(error) {
-    if (this.#isKnownToGateway) this.#send({ type: 'hangup', status: 488 });
+    if (this.isKnownToGateway) this.#send({ type: 'hangup', status: 488 });
     this.end(error instanceof PhoneError ? error : new PhoneError('browser', `The browser gave up the call: ${error}`));
   }
 

@@ -22,7 +22,7 @@ import { PhoneError } from './errors.js';
  * @property {string} [code]
  * @property {string} [message]
  * @property {RTCIceServer[]} [iceServers]
- * @typedef {{user: string, session: string, iceServers: RTCIceServer[], resumed?: boolean, ack?: number, seq?: number, calls?: KeptCall[]}} Welcome
+ * @typedef {{user: string, session: string, node?: string, iceServers: RTCIceServer[], resumed?: boolean, ack?: number, seq?: number, calls?: KeptCall[]}} Welcome
  * @typedef {'connecting' | 'online' | 'reconnecting' | 'closed'} ConnectionState
  */
 
@@ -44,6 +44,8 @@ export class Connection extends Emitter {
   /** @type {WebSocket | undefined} */
   #socket;
   #session;
+  /** In a cluster, the node that has the session. */
+  #node;
   /** @type {number | undefined} */
   #lastReceived;
   #lastSent = 0;
@@ -56,20 +58,23 @@ export class Connection extends Emitter {
   /**
    * @param {string} url
    * @param {Credentials} credentials
-   * @param {string} [session] one that an earlier page left behind
+   * @param {{session?: string, node?: string}} kept what an earlier page left behind
    */
-  constructor(url, credentials, session) {
+  constructor(url, credentials, { session, node }) {
     super();
     this.#url = url;
     this.#credentials = credentials;
     this.#session = session;
+    this.#node = node;
   }
 
   /** @returns {Promise<void>} */
   async open() {
     const { user, password, token } = this.#credentials;
     const hello = { type: 'hello', user, password, token: typeof token === 'function' ? await token() : token };
-    const socket = new WebSocket(this.#url, 'ringbridge.v1');
+    const url = new URL(this.#url, location.href);
+    if (this.#node) url.searchParams.set('node', this.#node);
+    const socket = new WebSocket(url, 'ringbridge.v1');
     return new Promise((resolve, reject) => {
       const fail = (error = new PhoneError('connection', 'The gateway cannot be reached.')) => {
         clearTimeout(timer);
@@ -82,6 +87,7 @@ export class Connection extends Emitter {
       socket.onclose = () => fail();
       socket.onmessage = ({ data }) => {
         const reply = JSON.parse(data);
+        if (reply.code === 'draining') this.#node = undefined;
         if (reply.type !== 'welcome' || this.state === 'closed') {
           return fail(new PhoneError(reply.code, `Cannot log in: ${reply.message}.`));
         }
@@ -109,6 +115,7 @@ export class Connection extends Emitter {
     }
     this.#socket = socket;
     this.#session = welcome.session;
+    this.#node = welcome.node;
     socket.onclose = () => this.#reconnect();
     socket.onmessage = ({ data }) => this.#receive(JSON.parse(data));
     this.#forgetUpTo(welcome.ack);
@@ -142,6 +149,14 @@ export class Connection extends Emitter {
     const numbered = { ...message, seq: ++this.#lastSent };
     this.#unacknowledged.push(numbered);
     this.#transmit(numbered);
+  }
+
+  /** Waits out a reconnection, which may end in a new session. @returns {Promise<void>} */
+  settled() {
+    return new Promise((resolve) => {
+      if (this.state !== 'reconnecting') return resolve();
+      const stop = this.on('state', (state) => state !== 'reconnecting' && resolve(stop()));
+    });
   }
 
   /** Makes sure that the socket lives: after a network change it can look open for minutes. */

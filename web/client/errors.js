@@ -27,6 +27,7 @@ const BY_CAUSE = {
   overloaded: 'The gateway is too busy. Try again shortly.',
   shutdown: 'The gateway is shutting down.',
   socket_closed: 'The other side lost its connection.',
+  node_lost: 'A part of the gateway failed. Call again.',
   media_timeout: 'The sound stopped arriving.',
 };
 

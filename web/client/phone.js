@@ -43,7 +43,7 @@ export class Phone extends Emitter {
     super();
     this.#options = options;
     const url = options.url ?? new URL('/jsep', import.meta.url).href.replace(/^http/, 'ws');
-    this.#connection = new Connection(url, options, options.storage?.getItem(SESSION_KEY) ?? undefined);
+    this.#connection = new Connection(url, options, JSON.parse(options.storage?.getItem(SESSION_KEY) ?? '{}'));
     this.#connection.on('welcome', (welcome) => this.#handleWelcome(welcome));
     this.#connection.on('message', (message) => this.#handleMessage(message));
     this.#connection.on('error', (error) => this.emit('error', error));
@@ -67,7 +67,7 @@ export class Phone extends Emitter {
   /** Logs in. From then on the phone reconnects by itself. */
   async connect() {
     try {
-      await this.#connection.open();
+      await this.#connection.open().catch((error) => (error.code === 'draining' ? this.#connection.open() : Promise.reject(error)));
     } catch (error) {
       this.close();
       throw error;
@@ -146,12 +146,12 @@ export class Phone extends Emitter {
   }
 
   /** @param {Welcome} welcome */
-  #handleWelcome({ user, session, iceServers, resumed, calls = [] }) {
+  #handleWelcome({ user, session, node, iceServers, resumed, calls = [] }) {
     const isFirst = this.state === 'connecting';
     this.user = user;
     this.#iceServers = iceServers;
-    this.#options.storage?.setItem(SESSION_KEY, session);
-    if (!resumed) return this.#loseCalls(this.calls);
+    this.#options.storage?.setItem(SESSION_KEY, JSON.stringify({ session, node }));
+    if (!resumed) return this.#loseCalls(this.calls.filter((call) => call.isKnownToGateway));
     // The socket may have broken because our address changed.
     if (!isFirst) return this.calls.forEach((call) => call.restartIce());
     for (const kept of calls.filter(({ state }) => state === 'active')) {

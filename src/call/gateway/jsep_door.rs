@@ -4,58 +4,22 @@ use std::time::Instant;
 
 use super::{Gateway, Switchboard, jsep_login};
 use crate::call::cause::Cause;
+use crate::call::cluster::{Asker, Presence, Question};
 use crate::call::dialling::{self, Dial, Identity};
 use crate::call::leg::{Carriage, JsepLine, Leg, Line, MediaKind, Peer, Signal};
 use crate::call::logins::{LoginId, SocketId};
+use crate::call::routing;
 use crate::call::services::{Context, Driver};
 use crate::jsep::JsepError;
 use crate::jsep::message::{Envelope, ErrorCode, FromBrowser, FromGateway, Refusal};
 use crate::media::EndpointId;
 use crate::sdp::Sdp;
 
+const MAX_PARKED: usize = 64;
+
 impl Gateway {
     pub fn handle_json(&mut self, now: Instant, socket: SocketId, text: &str, driver: &mut dyn Driver) {
-        self.run(now, driver, |board, cx| {
-            let Envelope { call, seq, ack, message } = Envelope::parse(text);
-            let id = cx.logins.on_socket(socket);
-            if let Some(login) = id.and_then(|id| cx.logins.get_mut(id)) {
-                ack.into_iter().for_each(|ack| login.acknowledge(ack));
-                // It came before the socket broke, and is here again because our acknowledgement did not.
-                if seq.is_some_and(|seq| seq <= login.last_received) {
-                    return;
-                }
-                login.last_received = seq.unwrap_or(login.last_received);
-            }
-            let login = id.and_then(|id| cx.services.logins.get(id));
-            let bridge = login
-                .zip(call.as_ref())
-                .and_then(|(login, call)| cx.call_of_leg.get(login.calls.get(call)?))
-                .copied();
-            if let Some(login) = login.filter(|_| {
-                !matches!(
-                    message,
-                    Err(_) | Ok(FromBrowser::Hello(_) | FromBrowser::Ping | FromBrowser::Candidate)
-                )
-            }) {
-                cx.services.traces.note(now, bridge, login.address, true, text.as_bytes());
-            }
-            let outcome = message.and_then(|message| match (message, id) {
-                (FromBrowser::Hello(hello), _) => board.log_in(socket, &hello, ack, cx),
-                (_, None) => Err(not_logged_in()),
-                (FromBrowser::Ping, Some(id)) => jsep_login::pong(id, cx).ok_or_else(not_logged_in),
-                (message, Some(id)) => {
-                    board.handle_message(id, call.as_deref().unwrap_or_default(), message, cx)
-                }
-            });
-            if let Err(Refusal { code, message }) = outcome {
-                metrics::counter!("ringbridge_jsep_errors_total").increment(1);
-                let error = FromGateway::Error { code, message: &message, call: call.as_deref() };
-                match id {
-                    Some(id) => cx.tell(id, bridge, &error),
-                    None => cx.driver.send_json(socket, error.to_json(None, None)),
-                }
-            }
-        });
+        self.run(now, driver, |board, cx| board.read_json(socket, text, None, cx));
     }
 }
 
@@ -63,12 +27,85 @@ fn not_logged_in() -> Refusal {
     Refusal::new(ErrorCode::Unauthorized, "log in with `hello` first")
 }
 
+/// The user against whose limits this message counts, if it starts a login or a call.
+fn limited_user(message: &FromBrowser, login: Option<LoginId>, cx: &Context) -> Option<String> {
+    match message {
+        FromBrowser::Hello(hello) => Some(jsep_login::principal_of(hello, cx)?.ok()?.name().to_owned()),
+        FromBrowser::Offer { to: Some(_), .. } => Some(cx.logins.get(login?)?.principal.name().to_owned()),
+        _ => None,
+    }
+}
+
 impl Switchboard {
+    /// `elsewhere` is what the user has at other nodes, once the cluster has been asked.
+    fn read_json(&mut self, socket: SocketId, text: &str, elsewhere: Option<Presence>, cx: &mut Context) {
+        match self.parked.get_mut(&socket) {
+            Some(waiting) if waiting.len() < MAX_PARKED => return waiting.push(text.to_owned()),
+            Some(_) => return cx.driver.close_socket(socket),
+            None => {}
+        }
+        let Envelope { call, seq, ack, message } = Envelope::parse(text);
+        let id = cx.logins.on_socket(socket);
+        if elsewhere.is_none()
+            && cx.cluster.may_ask()
+            && let Some(user) = message.as_ref().ok().and_then(|message| limited_user(message, id, cx))
+        {
+            self.parked.insert(socket, vec![text.to_owned()]);
+            cx.ask_cluster(Question { user, digest: None }, Asker::Socket(socket));
+            return;
+        }
+        let elsewhere = elsewhere.unwrap_or_default();
+        if let Some(login) = id.and_then(|id| cx.logins.get_mut(id)) {
+            ack.into_iter().for_each(|ack| login.acknowledge(ack));
+            // It came before the socket broke, and is here again because our acknowledgement did not.
+            if seq.is_some_and(|seq| seq <= login.last_received) {
+                return;
+            }
+            login.last_received = seq.unwrap_or(login.last_received);
+        }
+        let login = id.and_then(|id| cx.services.logins.get(id));
+        let bridge = login
+            .zip(call.as_ref())
+            .and_then(|(login, call)| cx.call_of_leg.get(login.calls.get(call)?))
+            .copied();
+        if let Some(login) = login.filter(|_| {
+            !matches!(
+                message,
+                Err(_) | Ok(FromBrowser::Hello(_) | FromBrowser::Ping | FromBrowser::Candidate)
+            )
+        }) {
+            cx.services.traces.note(cx.now, bridge, login.address, true, text.as_bytes());
+        }
+        let outcome = message.and_then(|message| match (message, id) {
+            (FromBrowser::Hello(hello), _) => self.log_in(socket, &hello, ack, elsewhere, cx),
+            (_, None) => Err(not_logged_in()),
+            (FromBrowser::Ping, Some(id)) => jsep_login::pong(id, cx).ok_or_else(not_logged_in),
+            (message, Some(id)) => {
+                self.handle_message(id, call.as_deref().unwrap_or_default(), message, elsewhere, cx)
+            }
+        });
+        if let Err(Refusal { code, message }) = outcome {
+            metrics::counter!("ringbridge_jsep_errors_total").increment(1);
+            let error = FromGateway::Error { code, message: &message, call: call.as_deref() };
+            match id {
+                Some(id) => cx.tell(id, bridge, &error),
+                None => cx.driver.send_json(socket, error.to_json(None, None)),
+            }
+        }
+    }
+
+    pub(super) fn resume_socket(&mut self, socket: SocketId, elsewhere: Presence, cx: &mut Context) {
+        for text in self.parked.remove(&socket).unwrap_or_default() {
+            self.read_json(socket, &text, Some(elsewhere), cx);
+        }
+    }
+
     fn handle_message(
         &mut self,
         id: LoginId,
         call: &str,
         message: FromBrowser,
+        elsewhere: Presence,
         cx: &mut Context,
     ) -> Result<(), Refusal> {
         let login = cx.logins.get(id).ok_or_else(not_logged_in)?;
@@ -94,6 +131,7 @@ impl Switchboard {
                     number: to,
                     headers: JsepLine::passed(headers.as_ref(), cx),
                     max_forwards: Dial::MAX_FORWARDS,
+                    calls_elsewhere: elsewhere.calls,
                 };
                 let peer = Peer {
                     principal: Some(dial.principal.clone()),
@@ -162,7 +200,8 @@ impl Switchboard {
         dial.number = number.clone().unwrap_or_default();
         cx.note_start(id, &dial);
         cx.traces.add_alias(id, &line.call);
-        match taken.and(number).and_then(|_| self.admit(&dial, cx)) {
+        let admitted = taken.and(number).and_then(|_| self.admit(&dial, cx));
+        match admitted.and_then(|()| routing::plan(&dial.principal, &dial.number, cx)) {
             Ok(plan) => {
                 if warms_up {
                     leg.warm_up(cx);

@@ -10,6 +10,7 @@ use ring::hmac;
 use super::{Gateway, Switchboard};
 use crate::call::access::{self, Principal};
 use crate::call::cause::Cause;
+use crate::call::cluster::Presence;
 use crate::call::leg::Signal;
 use crate::call::logins::{Login, LoginId, SocketId};
 use crate::call::services::{Context, Driver};
@@ -27,6 +28,7 @@ impl Gateway {
 
     pub fn handle_socket_closed(&mut self, now: Instant, socket: SocketId, driver: &mut dyn Driver) {
         self.run(now, driver, |board, cx| {
+            board.resume_socket(socket, Presence::default(), cx);
             board.forget_stranger(socket);
             let Some(id) = cx.logins.on_socket(socket) else { return };
             cx.logins.detach(id);
@@ -76,23 +78,8 @@ impl Switchboard {
         if self.guard.is_locked(cx.now, address.ip(), name, &cx.config.limits) {
             return Err(Refusal::new(ErrorCode::Limit, "too many failed logins; try again in a minute"));
         }
-        let is_named = |principal: &Principal| name.is_empty() || name.to_lowercase() == principal.name();
-        let principal = match (&hello.password, &hello.token) {
-            (_, Some(token)) => {
-                token::verify(&token.0, cx.driver.unix_time(), &cx.config).and_then(|principal| {
-                    Some(principal).filter(is_named).ok_or("the token is for another user")
-                })
-            }
-            (Some(password), None) => {
-                access::check_password(name, &password.0, &cx.config).ok_or("wrong user name or password")
-            }
-            (None, None) => {
-                return Err(Refusal::new(
-                    ErrorCode::BadMessage,
-                    "`hello` needs `user` and `password`, or `token`",
-                ));
-            }
-        };
+        let principal = principal_of(hello, cx)
+            .ok_or(Refusal::new(ErrorCode::BadMessage, "`hello` needs `user` and `password`, or `token`"))?;
         principal.map_err(|cause| {
             self.guard.note_failure(cx.now, address.ip(), name, cause);
             Refusal::new(ErrorCode::Unauthorized, cause)
@@ -105,6 +92,7 @@ impl Switchboard {
         socket: SocketId,
         hello: &Hello,
         ack: Option<u64>,
+        elsewhere: Presence,
         cx: &mut Context,
     ) -> Result<(), Refusal> {
         let address = *self
@@ -121,7 +109,15 @@ impl Switchboard {
         }) {
             self.log_out(id, cx);
         }
-        if previous.is_none() && cx.logins.count_of(principal.name()) >= cx.config.limits.logins_per_user {
+        if previous.is_none() && self.is_leaving(cx) {
+            return Err(Refusal::new(
+                ErrorCode::Draining,
+                "this node is stopping; connect again to reach another",
+            ));
+        }
+        if previous.is_none()
+            && cx.logins.count_of(principal.name()) + elsewhere.browsers >= cx.config.limits.logins_per_user
+        {
             return Err(Refusal::new(ErrorCode::Limit, "this user is logged in from too many places"));
         }
         self.forget_stranger(socket);
@@ -160,6 +156,7 @@ impl Switchboard {
             session: &login.session,
             user: login.principal.name(),
             ice_servers: ice_servers(login.principal.name(), cx),
+            node: cx.services.cluster.own.as_ref().map(|(_, name)| name.as_str()),
             resumed: previous.is_some(),
             calls: calls.collect(),
         };
@@ -183,6 +180,18 @@ impl Switchboard {
             });
         }
     }
+}
+
+/// `None` if it has no credentials at all.
+pub(super) fn principal_of(hello: &Hello, cx: &Context) -> Option<Result<Principal, &'static str>> {
+    let name = hello.user.as_deref().unwrap_or_default().trim();
+    let is_named = |principal: &Principal| name.is_empty() || name.to_lowercase() == principal.name();
+    Some(match &hello.token {
+        Some(token) => token::verify(&token.0, cx.driver.unix_time(), &cx.config)
+            .and_then(|principal| Some(principal).filter(is_named).ok_or("the token is for another user")),
+        None => access::check_password(name, &hello.password.as_ref()?.0, &cx.config)
+            .ok_or("wrong user name or password"),
+    })
 }
 
 pub(super) fn pong(id: LoginId, cx: &mut Context) -> Option<()> {

@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 
 use super::Gateway;
 use crate::call::cause::Cause;
+use crate::call::cluster::Order;
 use crate::call::logins::LoginId;
 use crate::call::services::Driver;
 use crate::config::Config;
 use crate::net::Transport;
-use crate::sip::registrar::SavedBinding;
+use crate::sip::registrar::{SavedBinding, SharedChange};
 
 impl Gateway {
     /// New calls follow the new settings. No call ends.
@@ -29,6 +30,8 @@ impl Gateway {
                 })
             };
             cx.registrar.remove_where(|binding| is_revoked(&binding.user));
+            let gone = old.users.iter().filter(|user| is_revoked(&user.name));
+            cx.registrar.shared_changes.extend(gone.map(|user| SharedChange::AllRemoved(user.name.clone())));
             let revoked: Vec<LoginId> = cx
                 .logins
                 .iter()
@@ -76,7 +79,9 @@ impl Gateway {
     pub fn drain(&mut self, now: Instant, driver: &mut dyn Driver) {
         self.run(now, driver, |board, cx| {
             board.is_draining = true;
-            cx.unregister_trunks();
+            cx.hold_leases(Vec::new());
+            cx.driver.tell_cluster(Order::Leave);
+            board.send_idle_browsers_away(cx);
         });
     }
 
@@ -85,11 +90,15 @@ impl Gateway {
             while let Some(id) = board.calls.keys().next().copied() {
                 board.end_call(id, Cause::ShuttingDown, cx);
             }
+            // No other node's call gets in from here on.
+            cx.cluster.key = None;
         });
     }
 
     /// Whether every peer has had its last word from us, and every record is out.
     pub fn has_said_goodbye(&self) -> bool {
-        self.services.agent.has_said_goodbye() && self.services.ledger.is_empty()
+        self.services.agent.has_said_goodbye()
+            && self.services.ledger.is_empty()
+            && !self.services.cluster.has_askers()
     }
 }

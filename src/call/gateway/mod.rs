@@ -1,10 +1,12 @@
 //! The signalling core. Messages and the time come in; messages, media commands and the next
 //! deadline go out through a [`Driver`].
 
+mod cluster_door;
 mod jsep_door;
 mod jsep_login;
 mod lifecycle;
 mod sip_door;
+mod sip_identity;
 mod status;
 mod transfer;
 
@@ -25,7 +27,7 @@ use super::ledger::log_call;
 use super::leg::{Leg, LegId, Signal, TransferTo};
 use super::logins::SocketId;
 use super::ports::Ports;
-use super::routing::{self, Plan};
+use super::routing::Plan;
 use super::services::{Context, Driver, Services};
 use crate::config::{Config, Server};
 use crate::media::{self, BridgeId, EndpointId, Fingerprint, Loss};
@@ -49,6 +51,8 @@ struct Switchboard {
     /// JSEP sockets that have yet to log in.
     strangers: HashMap<SocketId, SocketAddr>,
     hello_timers: Timers<SocketId>,
+    /// The messages of sockets that wait for the cluster.
+    parked: HashMap<SocketId, Vec<String>>,
     keepalive_at: Option<Instant>,
     is_draining: bool,
     last_call: u64,
@@ -59,11 +63,12 @@ impl Gateway {
         let board = Switchboard {
             calls: BTreeMap::new(),
             timers: Timers::default(),
-            authenticator: Authenticator::new(now, &mut random),
+            authenticator: Authenticator::new(&mut random),
             guard: LoginGuard::default(),
             quota: CallQuota::default(),
             strangers: HashMap::new(),
             hello_timers: Timers::default(),
+            parked: HashMap::new(),
             keepalive_at: config.sip.keepalive.unless_zero().map(|interval| now + interval),
             is_draining: false,
             // A random start keeps the ids of one run from those of another in the log.
@@ -78,6 +83,7 @@ impl Gateway {
             registrar: Default::default(),
             logins: Default::default(),
             trunks: Default::default(),
+            cluster: Default::default(),
             ledger: Default::default(),
             traces: Default::default(),
             call_of_leg: Default::default(),
@@ -101,6 +107,7 @@ impl Gateway {
         while let Some(event) = cx.agent.poll_event() {
             self.board.handle_agent_event(event, &mut cx);
         }
+        self.board.share_changes(&mut cx);
         while let Some((flow, message)) = cx.agent.poll_transmit() {
             cx.traces.note_sip(now, flow.remote, false, &message);
             cx.driver.send_sip(&flow, message);
@@ -168,6 +175,7 @@ impl Gateway {
             services.agent.deadline(),
             services.registrar.deadline(),
             services.trunks.deadline(),
+            services.cluster.deadline(),
         ]))
     }
 
@@ -180,6 +188,7 @@ impl Gateway {
             board.expire_logins(cx);
             cx.registrar.handle_timeout(now);
             cx.tend_trunks();
+            board.tend_cluster(cx);
             board.keep_flows_alive(cx);
         });
     }
@@ -225,14 +234,16 @@ impl Switchboard {
         }
     }
 
-    /// Decides whether a call may start, and where it goes.
-    fn admit(&mut self, dial: &Dial, cx: &mut Context) -> Result<Plan, Cause> {
-        self.check_room(&cx.config)?;
+    /// Decides whether a call may start.
+    fn admit(&mut self, dial: &Dial, cx: &mut Context) -> Result<(), Cause> {
+        // A user who is still here while we drain cannot be reached anywhere else.
+        self.check_room(&cx.config).or_else(|cause| {
+            if cause == Cause::ShuttingDown && dial.principal.is_node() { Ok(()) } else { Err(cause) }
+        })?;
         if !cx.driver.has_media_capacity() {
             return Err(Cause::Overloaded("Media Capacity Reached"));
         }
-        self.quota.check(cx.now, &dial.principal.party, &cx.config.limits)?;
-        routing::plan(&dial.principal, &dial.number, cx)
+        self.quota.check(cx.now, &dial.principal.party, dial.calls_elsewhere, &cx.config.limits)
     }
 
     fn start_call(&mut self, id: BridgeId, caller: Leg, dial: Dial, plan: Plan, cx: &mut Context) {
@@ -294,7 +305,10 @@ impl Switchboard {
             agent::Event::Failed(leg, failure) => {
                 self.with_leg(EndpointId(leg), cx, |_, _| Leg::hear_failure(failure))
             }
-            agent::Event::Reply(owner, reply) => cx.handle_trunk_reply(owner, Some(reply)),
+            agent::Event::Reply(owner, reply) => {
+                cx.handle_probe_reply(owner, &reply);
+                cx.handle_trunk_reply(owner, Some(reply));
+            }
         }
     }
 }

@@ -1,23 +1,26 @@
-//! Where SIP comes in: who a request is from, and the calls and registrations that it starts.
+//! Where SIP comes in: the calls and registrations that a request starts.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::sip_identity::{behind_proxy, caller_identity, source_of};
 use super::{Gateway, Switchboard};
 use crate::call::access::Principal;
 use crate::call::cause::Cause;
+use crate::call::cluster::{Answer, Asker, Question};
 use crate::call::dialling::{self, Dial, Identity};
 use crate::call::leg::{Carriage, Leg, LegId, Line, MediaKind, Peer, SipLine, leg_named_by};
+use crate::call::routing::{self, Plan};
 use crate::call::services::{Context, Driver};
-use crate::call::{token, trunks};
+use crate::call::trunks;
 use crate::config::{Party, Trunk};
 use crate::jsep::{self, JsepError};
 use crate::media::{BridgeId, EndpointId};
 use crate::sdp::Sdp;
 use crate::sip::agent::{Agent, Incoming, Profile};
-use crate::sip::authenticator::{Authenticator, Verdict};
-use crate::sip::registrar::Registrant;
-use crate::sip::wire::{Scheme, split_unquoted};
-use crate::sip::{Flow, Method, NameAddr, Request, Response, Uri};
+use crate::sip::authenticator::Authenticator;
+use crate::sip::registrar::{Registrant, SavedBinding};
+use crate::sip::wire::Scheme;
+use crate::sip::{Flow, Method, Request, Response, Uri};
 
 impl Gateway {
     pub fn handle_sip(&mut self, now: Instant, mut flow: Flow, message: &[u8], driver: &mut dyn Driver) {
@@ -73,61 +76,65 @@ impl Switchboard {
             } else {
                 Agent::capabilities(&request.headers)
             };
+            let response = cx.confirm_probe(request, response);
             return cx.agent.refuse(&incoming, response);
         }
         if has_looped(request, cx) {
             return cx.agent.refuse(&incoming, refusal(request, &Cause::Loop));
         }
+        if request.method == Method::Register && self.is_leaving(cx) {
+            return cx.agent.refuse(&incoming, refusal(request, &Cause::ShuttingDown));
+        }
         match self.authenticate(&incoming, cx) {
             Err(response) => cx.agent.refuse(&incoming, response),
-            Ok(principal) if request.method == Method::Register => {
-                let response = register(&incoming, &principal, cx);
-                cx.services.agent.respond(cx.now, &incoming, response);
+            Ok(principal) if matches!(principal.party, Party::User(_)) && cx.cluster.may_ask() => {
+                let digest =
+                    Authenticator::credentials(request, &cx.config).and_then(|fields| fields.get("response"));
+                let question = Question {
+                    user: principal.name().to_owned(),
+                    digest: digest.map(|digest| digest.to_ascii_lowercase()),
+                };
+                cx.agent.hold(&incoming);
+                cx.ask_cluster(question, Asker::Request(Box::new((incoming, principal))));
             }
-            Ok(principal) => self.handle_invite(incoming, principal, cx),
+            Ok(principal) => self.resume_request(incoming, principal, None, cx),
         }
     }
 
-    fn authenticate(&mut self, incoming: &Incoming, cx: &mut Context) -> Result<Principal, Response> {
-        let (request, source, config) = (&incoming.request, incoming.flow.remote.ip(), cx.config.clone());
-        let credentials = Authenticator::credentials(request, &config);
-        let bearer = request
-            .headers
-            .all("Authorization")
-            .filter_map(|value| value.split_once(' '))
-            .find(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"));
-        if let Some(trunk) =
-            trunk_at(&incoming.flow, cx).filter(|_| request.method == Method::Invite && credentials.is_none())
-        {
-            return Ok(Principal::unlimited(Party::Trunk(trunk)));
-        }
-        let name = credentials.as_ref().and_then(|fields| fields.get("username")).unwrap_or_default();
-        if (credentials.is_some() || bearer.is_some())
-            && self.guard.is_locked(cx.now, source, &name, &config.limits)
-        {
-            return Err(Response::to(&request.headers, 403)
-                .with_reason("Too Many Failed Logins")
-                .with("Retry-After", "60"));
-        }
-        let mut is_stale = false;
-        if let Some(fields) = &credentials {
-            match self.authenticator.verify(cx.now, request, fields, source, &config) {
-                Verdict::Accepted(user) => return Ok(Principal::unlimited(Party::User(user))),
-                Verdict::Stale => is_stale = true,
-                Verdict::Wrong => {
-                    self.guard.note_failure(cx.now, source, &name, "wrong user name or password")
-                }
-            }
-        } else if let Some((_, bearer)) = bearer {
-            match token::verify(bearer.trim(), cx.driver.unix_time(), &config) {
-                Ok(principal) => return Ok(principal),
-                Err(cause) => self.guard.note_failure(cx.now, source, "", cause),
-            }
-        }
-        Err(self.authenticator.challenge(cx.now, request, incoming.id, source, is_stale, &config))
+    /// Goes on with an authenticated request, knowing what the cluster has of its user.
+    pub(super) fn resume_request(
+        &mut self,
+        incoming: Incoming,
+        principal: Principal,
+        cluster: Option<Answer>,
+        cx: &mut Context,
+    ) {
+        let cluster = cluster.unwrap_or_default();
+        let response = if cluster.is_replay {
+            let source = source_of(&incoming, &cx.config).ip();
+            self.authenticator.challenge(
+                cx.driver.unix_time(),
+                &incoming.request,
+                incoming.id,
+                source,
+                true,
+                &cx.config,
+            )
+        } else if incoming.request.method == Method::Register {
+            register(&incoming, &principal, &cluster, cx)
+        } else {
+            return self.handle_invite(incoming, principal, cluster.elsewhere().calls, cx);
+        };
+        cx.services.agent.respond(cx.now, &incoming, response);
     }
 
-    fn handle_invite(&mut self, incoming: Incoming, principal: Principal, cx: &mut Context) {
+    fn handle_invite(
+        &mut self,
+        incoming: Incoming,
+        principal: Principal,
+        calls_elsewhere: usize,
+        cx: &mut Context,
+    ) {
         let request = &incoming.request;
         let refuse = |response, cx: &mut Context| cx.services.agent.respond(cx.now, &incoming, response);
         let Some(caller) = caller_identity(request, &principal, cx) else {
@@ -178,13 +185,14 @@ impl Switchboard {
             number: number.clone().unwrap_or_default(),
             headers,
             max_forwards: hops.saturating_sub(1),
+            calls_elsewhere,
         };
         let id = self.next_call_id();
         cx.note_start(id, &dial);
         cx.traces.add_alias(id, request.headers.call_id());
-        let plan = match number
-            .and_then(|_| if hops == 0 { Err(Cause::TooManyHops) } else { self.admit(&dial, cx) })
-        {
+        let admitted =
+            number.and_then(|_| if hops == 0 { Err(Cause::TooManyHops) } else { self.admit(&dial, cx) });
+        let plan = match admitted.and_then(|()| plan(request, &dial, cx)) {
             Ok(plan) => plan,
             Err(cause) => {
                 refuse(refusal(request, &cause), cx);
@@ -213,7 +221,7 @@ impl Switchboard {
     }
 }
 
-fn refusal(request: &Request, cause: &Cause) -> Response {
+pub(super) fn refusal(request: &Request, cause: &Cause) -> Response {
     let response = Response::to(&request.headers, cause.failure_status()).with_reason(cause.reason());
     if response.status == 503 { response.with("Retry-After", "5") } else { response }
 }
@@ -226,34 +234,28 @@ fn has_looped(request: &Request, cx: &Context) -> bool {
         .is_some_and(|user| is_direct || Uri::parse(&request.uri).is_some_and(|uri| uri.user == user))
 }
 
-/// The trunk that needs no password on this flow: by `accept_from`, or as our registrar.
-fn trunk_at(flow: &Flow, cx: &Context) -> Option<String> {
-    let registrar = || {
-        cx.trunks
-            .registrations()
-            .find(|(_, ours)| ours.is_same_connection(flow))
-            .map(|(name, _)| name.to_owned())
-    };
-    let trunk = cx.config.trunk_accepting(flow.remote).map(|trunk| trunk.name.clone()).or_else(registrar);
-    // Any web page that a browser on a trunk's host opens could use a WebSocket.
-    trunk.filter(|_| !flow.transport.is_websocket())
-}
-
 fn trunk_of<'a>(principal: &Principal, cx: &'a Context) -> Option<&'a Trunk> {
     if let Party::Trunk(name) = &principal.party { cx.config.trunk(name) } else { None }
 }
 
-fn register(incoming: &Incoming, principal: &Principal, cx: &mut Context) -> Response {
+fn register(incoming: &Incoming, principal: &Principal, cluster: &Answer, cx: &mut Context) -> Response {
     let headers = &incoming.request.headers;
     match headers.address("To").map(|to| to.uri) {
         Some(to) if to.scheme != Scheme::Sip => Response::to(headers, 400).with_reason("To Is Not A SIP URI"),
         Some(to) if to.user.to_lowercase() == principal.name() => {
-            let (longest, most) = (cx.config.sip.max_registration.0, cx.config.limits.logins_per_user);
+            let is_counted_here = |identity: &str| {
+                let saved = |binding| SavedBinding::of(binding, cx.now, Duration::ZERO);
+                headers.list("Contact").any(|contact| contact.contains(identity))
+                    || cx.registrar.bindings_of(principal.name()).any(|own| saved(own).identity() == identity)
+            };
+            let elsewhere = cluster.elsewhere().phones
+                + cluster.phones.iter().filter(|phone| !is_counted_here(phone.identity())).count();
             let registrant = Registrant {
                 user: principal.name(),
                 destinations: principal.destinations.as_deref(),
-                longest,
-                most,
+                longest: cx.config.sip.max_registration.0,
+                most: cx.config.limits.logins_per_user.saturating_sub(elsewhere),
+                behind_proxy: behind_proxy(incoming, &cx.config).map(|source| source.ip()),
             };
             cx.services.registrar.register(cx.now, &registrant, &incoming.request, &incoming.flow)
         }
@@ -261,38 +263,18 @@ fn register(incoming: &Incoming, principal: &Principal, cx: &mut Context) -> Res
     }
 }
 
-/// `None` if a user claims to be somebody else.
-fn caller_identity(request: &Request, principal: &Principal, cx: &Context) -> Option<Identity> {
-    let from = request.headers.address("From")?;
-    let is_anonymous = from.uri.user.eq_ignore_ascii_case("anonymous");
-    let asks_privacy = request
-        .headers
-        .all("Privacy")
-        .flat_map(|value| split_unquoted(value, ';'))
-        .any(|kind| ["id", "user", "header"].iter().any(|known| known.eq_ignore_ascii_case(kind)));
-    let identity = match &principal.party {
-        Party::User(user) => {
-            let identity =
-                Identity::of_user(user, from.display_name.as_deref().filter(|_| !is_anonymous), &cx.config);
-            let is_own =
-                from.uri.user.to_lowercase() == *user || identity.caller_id.as_ref() == Some(&from.uri.user);
-            (is_own || is_anonymous).then_some(identity)?
-        }
-        Party::Trunk(_) => {
-            let asserted = request
-                .headers
-                .list("P-Asserted-Identity")
-                .filter_map(NameAddr::parse)
-                .find(|asserted| !asserted.uri.user.is_empty());
-            let shown = asserted.as_ref().unwrap_or(&from);
-            let number = dialling::read_number(&shown.uri.user, &cx.config).unwrap_or_default();
-            Identity::of_number(&number, shown.display_name.as_deref().or(from.display_name.as_deref()))
-        }
-    };
-    Some(Identity { is_private: is_anonymous || asks_privacy, ..identity })
+/// Another node has done the routing, and names the user to ring.
+fn plan(request: &Request, dial: &Dial, cx: &Context) -> Result<Plan, Cause> {
+    match Uri::parse(&request.uri).filter(|_| dial.principal.is_node()) {
+        Some(uri) => Ok(Plan::for_user(&uri.user)),
+        None => routing::plan(&dial.principal, &dial.number, cx),
+    }
 }
 
 fn dialled_number(request: &Request, principal: &Principal, cx: &Context) -> Result<String, Cause> {
+    if principal.is_node() {
+        return request.headers.address("To").map(|to| to.uri.user).ok_or(Cause::NotFound);
+    }
     let uri = Uri::parse(&request.uri).ok_or(Cause::NotFound)?;
     let Some(trunk) = trunk_of(principal, cx) else { return dialling::read_uri(&uri, cx) };
     // A registrar sends every number of an account to its one Contact, and names the number in To.
@@ -313,7 +295,7 @@ fn open_caller(
     offer: Option<&Sdp>,
     cx: &mut Context,
 ) -> Result<Leg, Cause> {
-    let ip = incoming.flow.remote.ip();
+    let ip = source_of(&incoming, &cx.config).ip();
     let kind = match offer {
         _ if incoming.flow.transport.is_websocket() => MediaKind::Browser,
         Some(offer) if jsep::offers_webrtc(offer) => MediaKind::WebRtc,

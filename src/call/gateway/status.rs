@@ -43,7 +43,7 @@ impl Gateway {
         let trunks = services.config.trunks.iter().map(|trunk| TrunkStatus {
             name: trunk.name.clone(),
             up: services.trunks.is_up(trunk),
-            registered: trunk.register.then(|| services.trunks.is_registered(trunk)),
+            registered: services.trunks.must_register(trunk).then(|| services.trunks.is_registered(trunk)),
         });
         Overview {
             refusal: self.board.check_room(&services.config).err().map(|cause| cause.reason().to_owned()),

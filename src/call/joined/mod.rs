@@ -7,6 +7,7 @@ use std::time::Instant;
 
 use self::change::Relay;
 use super::cause::Cause;
+use super::cluster::Answer;
 use super::dialling::Dial;
 use super::hunt::Hunt;
 use super::leg::{Leg, LegId, Line, Signal};
@@ -146,6 +147,12 @@ impl Call {
         }
     }
 
+    pub fn hear_whereabouts(&mut self, question: u64, answer: Option<Answer>, cx: &mut Context) {
+        if let Some(hunt) = &mut self.hunt {
+            hunt.hear_whereabouts(question, answer, &self.near, cx);
+        }
+    }
+
     pub fn note_sending(&mut self, peer: PeerId, is_sending: bool) {
         if let Some(hunt) = &mut self.hunt {
             hunt.early.note_sending(peer, is_sending);
@@ -163,6 +170,10 @@ impl Call {
     pub fn settle(&mut self, cx: &mut Context) {
         self.conclude_hunt(cx);
         if self.ended.is_none() {
+            if let Some(far) = &mut self.far {
+                far.follow_codec(self.near.codec());
+                self.near.follow_codec(far.codec().filter(|_| far.node().is_none() || far.is_caller));
+            }
             self.reconcile(cx);
             self.wire(cx);
             self.legs_mut().for_each(|leg| leg.release_idle_video(cx));
@@ -236,7 +247,8 @@ impl Call {
     pub fn finish(mut self, cause: &Cause, cx: &mut Context) {
         self.report_transfer(cause.failure_status(), cause.reason(), cx);
         if let Some(mut hunt) = self.hunt {
-            hunt.stop(if cause.status() == 200 { &Cause::Cancelled } else { cause }, cx);
+            let is_cancelled = cause.status() == 200 && *cause != Cause::AnsweredElsewhere;
+            hunt.stop(if is_cancelled { &Cause::Cancelled } else { cause }, cx);
         }
         self.far.into_iter().chain([self.near]).for_each(|leg| leg.hang_up(cause, cx));
     }

@@ -75,6 +75,7 @@ impl Call {
                 number,
                 headers,
                 max_forwards: Dial::MAX_FORWARDS,
+                calls_elsewhere: 0,
             },
             plan,
         ))

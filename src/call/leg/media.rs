@@ -7,7 +7,7 @@ use rand::RngExt;
 use super::{Leg, LegId, Line, Peer, Word};
 use crate::call::cause::Cause;
 use crate::call::services::Context;
-use crate::config::{Codec, Config, DtmfMode, Party, SrtpPolicy, VideoCodec};
+use crate::config::{Codec, Config, DtmfMode, Party, SrtpPolicy, Transcode, VideoCodec};
 use crate::jsep::{Local, LocalMedia, RtpAddress};
 use crate::media::{
     BridgeId, Command, IceCredentials, Key, LocalTransport, PeerId, PeerSettings, PeerTransport, RtpPeer,
@@ -41,17 +41,20 @@ impl Carriage {
         let (user, trunk) = match party {
             Some(Party::User(name)) => (config.user(name), None),
             Some(Party::Trunk(name)) => (None, config.trunk(name)),
-            None => (None, None),
+            Some(Party::Node(_)) | None => (None, None),
         };
         let (srtp, dtmf) = user
             .map(|user| (user.srtp, user.dtmf))
             .or(trunk.map(|trunk| (trunk.srtp, trunk.dtmf)))
             .unwrap_or_default();
-        let usual =
-            if kind == MediaKind::Browser { &config.media.browser_codecs } else { &config.media.sip_codecs };
+        let usual: &[Codec] = match (party, kind) {
+            (Some(Party::Node(_)), _) => &[Codec::Opus, Codec::G722, Codec::Pcmu, Codec::Pcma],
+            (_, MediaKind::Browser) => &config.media.browser_codecs,
+            _ => &config.media.sip_codecs,
+        };
         Self {
             kind,
-            codecs: trunk.and_then(|trunk| trunk.codecs.as_ref()).unwrap_or(usual).to_vec(),
+            codecs: trunk.and_then(|trunk| trunk.codecs.as_deref()).unwrap_or(usual).to_vec(),
             video_codecs: trunk
                 .and_then(|trunk| trunk.video_codecs.as_ref())
                 .unwrap_or(&config.media.video_codecs)
@@ -60,6 +63,15 @@ impl Carriage {
             signals_keys: kind == MediaKind::Browser || dtmf == DtmfMode::Info,
             fills_silence: trunk.is_some_and(|trunk| trunk.send_silence),
             is_trunk: !matches!(party, Some(Party::User(_))),
+        }
+    }
+
+    /// Another node is offered only what the caller can have, so that it alone may transcode.
+    pub fn keep_to_codecs_of(&mut self, caller: &Leg, config: &Config) {
+        let shared = caller.shared_codecs();
+        self.codecs = caller.carriage.codecs.iter().copied().filter(|codec| shared.contains(codec)).collect();
+        if config.media.transcode == Transcode::Allow {
+            self.codecs.truncate(1);
         }
     }
 
@@ -108,6 +120,15 @@ impl Carriage {
 impl Leg {
     pub(super) fn command(&self, command: Command, cx: &mut Context) {
         cx.command_media(self.id, self.bridge, command);
+    }
+
+    /// Keeps a leg to another node in the codec of the leg across from it, whatever that changes to.
+    pub fn follow_codec(&mut self, codec: Option<Codec>) {
+        let differs = |codec: &Codec| self.codec() != Some(*codec) && self.carriage.codecs != [*codec];
+        if let Some(codec) = codec.filter(differs).filter(|_| self.node().is_some() && !self.is_caller) {
+            (self.carriage.codecs, self.needs_refresh) = (vec![codec], true);
+            self.session_mut().keep_to(codec);
+        }
     }
 
     fn is_fork_answered(&self, index: usize) -> bool {

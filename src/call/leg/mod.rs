@@ -18,7 +18,7 @@ use super::access::Principal;
 use super::cause::Cause;
 use super::dialling::Identity;
 use super::services::Context;
-use crate::config::Codec;
+use crate::config::{Codec, Party};
 use crate::jsep::{JsepError, SdpType, Session, Side, VideoWish, Wish};
 use crate::media::{BridgeId, Command, EndpointId, PeerId, Source};
 use crate::sdp::{Direction, Sdp};
@@ -148,6 +148,11 @@ impl Leg {
     /// How it is signalled, for records and status.
     pub fn protocol(&self) -> &'static str {
         if matches!(self.line, Line::Sip(_)) { "sip" } else { "jsep" }
+    }
+
+    /// The node of the cluster that it leads to, if it does.
+    pub fn node(&self) -> Option<&str> {
+        if let Party::Node(node) = &self.peer.principal.as_ref()?.party { Some(node) } else { None }
     }
 
     pub fn peer_id(&self) -> PeerId {

@@ -178,6 +178,7 @@ impl Leg {
                 Signal::ForkEnded(fork)
             }
             SessionEvent::Cancelled => Signal::Hangup(Cause::Cancelled),
+            SessionEvent::AnsweredElsewhere => Signal::Hangup(Cause::AnsweredElsewhere),
             SessionEvent::Acknowledged => Signal::Changed,
             SessionEvent::Offer(None) => Signal::OfferRequest,
             SessionEvent::Offer(Some(sdp)) => self.hear_offer(fork, &sdp, cx),

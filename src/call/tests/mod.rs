@@ -2,6 +2,7 @@
 
 mod access;
 mod changes;
+mod cluster;
 mod early_media;
 mod forking;
 pub mod fuzz;

@@ -178,3 +178,16 @@ fn too_short_a_session_gets_422() {
     );
     assert_eq!(s.response(A, 422).headers.get("Min-SE"), Some("90"));
 }
+
+#[test]
+fn a_panic_ends_its_own_call_and_no_other() {
+    let mut s = Script::new();
+    s.talk();
+    let tab = s.dial("8001");
+    let invite = s.request(B, Method::Invite);
+    s.outside.panics_at = Some(tab.0);
+    s.reply(B, &invite, 180, "b", None);
+    assert_eq!(s.gets(tab, "rollback")["cause"], "fault");
+    assert_eq!((s.count(B, Method::Cancel), s.gateway.active_calls()), (1, 1));
+    s.assert_hear_each_other(ALICE, 7002);
+}

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use crate::call::{Driver, Gateway, Record, SocketId};
+use crate::call::{Driver, Gateway, Order, Record, SocketId};
 use crate::config::{Config, Latch};
 use crate::media::{
     BridgeId, Claim, Command, Engine, Event, Identity, LocalTransport, PeerTransport, RtpPeer, Socket, Wire,
@@ -59,7 +59,10 @@ pub struct Outside {
     /// The gateway's port, the destination and the packet.
     pub rtp: Vec<(u16, SocketAddr, Vec<u8>)>,
     pub records: Vec<Record>,
+    pub orders: Vec<Order>,
     pub is_overloaded: bool,
+    /// Plants a bug: the next message to this socket panics.
+    pub panics_at: Option<SocketId>,
     commands: VecDeque<(BridgeId, Command)>,
     events: VecDeque<(BridgeId, Event)>,
     ports_by_ufrag: HashMap<String, u16>,
@@ -73,6 +76,7 @@ impl Driver for Outside {
     }
 
     fn send_json(&mut self, socket: SocketId, text: String) {
+        assert!(self.panics_at.take_if(|planted| *planted == socket).is_none(), "a planted bug");
         self.json.push((socket, text));
     }
 
@@ -118,6 +122,10 @@ impl Driver for Outside {
 
     fn write_record(&mut self, record: &Record) {
         self.records.push(record.clone());
+    }
+
+    fn tell_cluster(&mut self, order: Order) {
+        self.orders.push(order);
     }
 
     fn has_media_capacity(&self) -> bool {

@@ -2,6 +2,7 @@
 
 pub mod assets;
 pub mod http;
+mod proxy;
 mod socket;
 
 use std::net::SocketAddr;
@@ -45,6 +46,9 @@ pub async fn serve(listener: TcpListener, is_tls: bool, hub: Arc<Hub>) {
     stream::accept_each(listener, |mut stream, remote| {
         let (hub, router) = (hub.clone(), router.clone());
         async move {
+            let config = hub.settings().config.clone();
+            let Some(remote) = proxy::client_of(&mut stream, remote, &config).await else { return };
+            drop(config);
             let (Some(seat), Ok(local)) = (hub.take_seat(remote.ip()), stream.local_addr()) else {
                 // An empty send buffer takes this at once.
                 return drop(stream.write_all(if is_tls { b"" } else { TOO_MANY }).await);

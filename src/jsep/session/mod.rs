@@ -90,6 +90,11 @@ impl Session {
         }
     }
 
+    /// Later offers and answers have no other codec.
+    pub fn keep_to(&mut self, codec: Codec) {
+        Arc::make_mut(&mut self.local).codecs = vec![codec];
+    }
+
     /// Carries on the `o=` version of a session that this one replaces.
     pub fn succeed(&mut self, previous: &Self) {
         (self.version, self.last_described) = (previous.version, previous.last_described.clone());

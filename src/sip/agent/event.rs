@@ -44,6 +44,8 @@ pub enum SessionEvent {
     EarlyEnded,
     /// The peer gave up its INVITE.
     Cancelled,
+    /// Cancelled because another fork has answered (RFC 3326).
+    AnsweredElsewhere,
     /// The peer has acknowledged our 2xx, so that we may offer.
     Acknowledged,
     /// With no description, the peer asks for an offer of ours.

@@ -31,7 +31,7 @@ use crate::random::Random;
 use crate::timers::{Timers, earliest};
 
 const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, PRACK, UPDATE, INFO, REFER, NOTIFY, REGISTER";
-const EXTENSIONS: [&str; 5] = ["100rel", "timer", "replaces", "199", "norefersub"];
+const EXTENSIONS: [&str; 6] = ["100rel", "timer", "replaces", "199", "norefersub", "path"];
 /// Enough for a proxy's challenge, a server's, and one renewed nonce.
 const MAX_CHALLENGES: u8 = 3;
 
@@ -276,7 +276,15 @@ impl Agent {
         let dialog = DialogId::of_request(&response.headers);
         self.core.respond(incoming, response);
         if let Some(&session) = self.by_dialog.get(&dialog) {
-            self.with_session(self.core.now, session, |session, core| session.handle_cancel(invite, core));
+            let is_success = |reason| super::wire::parameter(reason, ';', "cause") == Some("200");
+            let event = if headers.list("Reason").any(is_success) {
+                SessionEvent::AnsweredElsewhere
+            } else {
+                SessionEvent::Cancelled
+            };
+            self.with_session(self.core.now, session, |session, core| {
+                session.handle_cancel(invite, event, core)
+            });
         }
     }
 
@@ -288,6 +296,11 @@ impl Agent {
     fn send_stateless(&mut self, id: ServerId, flow: &Flow, response: Response) {
         let bytes = response.clone().with_tag(&tag_for(id)).to_bytes();
         self.core.transactions.outbox.push_back((flow.for_responses(&response.headers), bytes));
+    }
+
+    /// Absorbs a request's retransmissions until it is responded to or taken.
+    pub fn hold(&mut self, incoming: &Incoming) {
+        self.core.open(incoming);
     }
 
     pub fn respond(&mut self, now: Instant, incoming: &Incoming, response: Response) {

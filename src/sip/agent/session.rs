@@ -192,9 +192,9 @@ impl Session {
         self.phase = Phase::Closed;
     }
 
-    pub(super) fn handle_cancel(&mut self, invite: ServerId, core: &mut Core) {
+    pub(super) fn handle_cancel(&mut self, invite: ServerId, event: SessionEvent, core: &mut Core) {
         if matches!(&self.phase, Phase::Ringing(ringing) if ringing.transaction == invite) {
-            self.emit(SessionEvent::Cancelled, core);
+            self.emit(event, core);
             self.hang_up(487, "Request Terminated", core);
         } else if self.their_request.as_ref().is_some_and(|pending| pending.transaction == invite) {
             self.emit(SessionEvent::OfferWithdrawn, core);

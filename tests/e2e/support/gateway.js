@@ -42,7 +42,7 @@ export async function startGateway(t, changes = {}, options = {}) {
   const admin = options.admin ?? 'http://127.0.0.1:9090';
   const gateway = Object.assign(program, {
     path,
-    get: (route, init) => fetch(admin + route, init),
+    get: (route, init) => fetch(admin + route, { headers: options.adminToken && { Authorization: `Bearer ${options.adminToken}` }, ...init }),
     calls: async () => (await gateway.get('/calls')).json(),
     async metric(name) {
       const line = (await (await gateway.get('/metrics')).text()).split('\n').find((candidate) => candidate.startsWith(`${name} `));

@@ -1,7 +1,10 @@
 //! The search for somebody to answer: our own forking, in sequence or in parallel.
 
+mod locate;
+
 use std::time::Instant;
 
+use self::locate::{Lookup, NODE_PATIENCE};
 use super::cause::Cause;
 use super::dialling::Dial;
 use super::early_media::EarlyMedia;
@@ -33,6 +36,9 @@ pub struct Hunt {
     plan: Plan,
     pub branches: Vec<Branch>,
     pub early: EarlyMedia,
+    /// Users whom the cluster is being asked about.
+    lookups: Vec<Lookup>,
+    second_looks: usize,
     tried: Vec<Destination>,
     redirects: usize,
     opened: usize,
@@ -49,6 +55,8 @@ impl Hunt {
             plan,
             branches: Vec::new(),
             early: EarlyMedia::default(),
+            lookups: Vec::new(),
+            second_looks: 0,
             tried: Vec::new(),
             redirects: 0,
             opened: 0,
@@ -65,7 +73,7 @@ impl Hunt {
 
     /// Why nobody answered, once nobody is left to try.
     pub fn failure(&self) -> Option<Cause> {
-        (self.branches.is_empty() && self.settles_at.is_none())
+        (self.is_quiet() && self.settles_at.is_none())
             .then(|| self.best_failure.clone().unwrap_or(Cause::NotFound))
     }
 
@@ -73,17 +81,23 @@ impl Hunt {
         is_due(self.settles_at, now)
     }
 
+    fn is_quiet(&self) -> bool {
+        self.branches.is_empty() && self.lookups.is_empty()
+    }
+
     fn advance(&mut self, caller: &Leg, cx: &mut Context) {
-        while (self.branches.is_empty() || self.plan.fork == Fork::Parallel) && self.try_next(caller, cx) {}
+        while (self.is_quiet() || self.plan.fork == Fork::Parallel) && self.try_next(caller, cx) {}
     }
 
     fn try_next(&mut self, caller: &Leg, cx: &mut Context) -> bool {
         let Some(destination) = self.plan.destinations.pop_front() else { return false };
-        match Contact::all_of(&destination, cx) {
-            Ok(contacts) => {
-                contacts.into_iter().for_each(|contact| self.open(&destination, contact, caller, cx))
+        if let Destination::User(user) = &destination {
+            self.locate(user.clone(), caller, cx);
+        } else {
+            match Contact::of_server(&destination, cx) {
+                Ok(contact) => self.open(&destination, contact, caller, cx),
+                Err(cause) => self.note_failure(&destination, cause, cx),
             }
-            Err(cause) => self.note_failure(&destination, cause, cx),
         }
         self.tried.push(destination);
         true
@@ -98,7 +112,10 @@ impl Hunt {
         };
         match leg {
             Ok(leg) => {
-                let responds_by = contact.has_fallback().then(|| cx.now + RESPONSE_PATIENCE);
+                let responds_by = match contact {
+                    Contact::Node { .. } => Some(cx.now + NODE_PATIENCE),
+                    _ => contact.has_fallback().then(|| cx.now + RESPONSE_PATIENCE),
+                };
                 self.branches.push(Branch {
                     leg,
                     destination: destination.clone(),
@@ -135,6 +152,8 @@ impl Hunt {
             matches!(cause, Cause::NoResponse | Cause::Unreachable | Cause::Refused { status: 503, .. });
         if cause.status() >= 600 {
             self.stop(&cause, cx);
+        } else if self.looks_again_after(&destination, &contact, &cause, cx.now) {
+            return cx.note_branch(self.bridge, &destination, Some(&cause));
         } else if is_server_down && contact.has_fallback() && self.settles_at.is_none() {
             // RFC 3263 4.3. What the next address says is the destination's answer.
             cx.note_branch(self.bridge, &destination, Some(&cause));
@@ -149,7 +168,10 @@ impl Hunt {
         self.redirects += 1;
         let plans =
             contacts.iter().filter_map(|uri| routing::plan_for_uri(&self.dial.principal, uri, cx).ok());
-        let allowed: Vec<Destination> = plans.flat_map(|(_, plan)| plan.destinations).collect();
+        // One branch among others cannot wait to learn whether a name is a user's, so a route wins.
+        let plans =
+            plans.map(|(_, mut plan)| plan.otherwise.take().and_then(|routed| routed.ok()).unwrap_or(plan));
+        let allowed: Vec<Destination> = plans.flat_map(|plan| plan.destinations).collect();
         let mut fresh: Vec<Destination> = Vec::new();
         for destination in allowed.iter().filter(|destination| !self.tried.contains(destination)) {
             if !fresh.contains(destination) {
@@ -177,6 +199,7 @@ impl Hunt {
     /// Takes out the branch that has answered.
     pub fn take_winner(&mut self, index: usize, cx: &mut Context) -> Leg {
         self.plan.destinations.clear();
+        self.lookups.clear();
         self.settles_at.get_or_insert(cx.now + self.plan.settle_time.unwrap_or_default());
         let branch = self.remove(index);
         cx.note_branch(self.bridge, &branch.destination, None);
@@ -185,6 +208,7 @@ impl Hunt {
 
     pub fn stop(&mut self, cause: &Cause, cx: &mut Context) {
         self.plan.destinations.clear();
+        self.lookups.clear();
         while !self.branches.is_empty() {
             let branch = self.remove(0);
             cx.note_branch(self.bridge, &branch.destination, Some(cause));
@@ -194,11 +218,16 @@ impl Hunt {
 
     pub fn deadline(&self) -> Option<Instant> {
         let branches = self.branches.iter().flat_map(|branch| [Some(branch.rings_until), branch.responds_by]);
-        earliest(branches.chain([self.settles_at, self.early.deadline()]))
+        earliest(
+            branches
+                .chain(self.lookups.iter().map(Lookup::deadline))
+                .chain([self.settles_at, self.early.deadline()]),
+        )
     }
 
     pub fn handle_timeout(&mut self, caller: &Leg, cx: &mut Context) {
         let now = cx.now;
+        self.repeat_lookups(caller, cx);
         while let Some(index) = self
             .branches
             .iter()
