@@ -2,7 +2,8 @@
 # Shared by the scripts: goes to the project's root, and installs what is missing.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/../.."
-PATH=$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
+# Debian's own Node.js is too old for the test tools, so npm brings one.
+PATH=$PWD/node_modules/.bin:$PATH:$HOME/.cargo/bin:/usr/sbin:/sbin
 
 fail() {
   echo "$0: $*" >&2
@@ -39,7 +40,7 @@ need_build_tools() {
 }
 
 need_node_modules() {
-  need_packages node:nodejs npm:npm
+  need_packages npm:npm
   [[ node_modules/.package-lock.json -nt package-lock.json ]] || npm ci --no-audit --no-fund --loglevel=error >&2
 }
 

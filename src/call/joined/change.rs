@@ -123,6 +123,9 @@ fn take_offer(leg: &mut Leg, other: Option<&Leg>, relay: &mut Option<Relay>, cx:
 }
 
 fn make_offer(leg: &mut Leg, other: Option<&Leg>, relay: &mut Option<Relay>, cx: &mut Context) {
+    if let Some(other) = other {
+        leg.follow_codec_of(other);
+    }
     if !leg.may_offer(cx) {
         return;
     }

@@ -170,10 +170,6 @@ impl Call {
     pub fn settle(&mut self, cx: &mut Context) {
         self.conclude_hunt(cx);
         if self.ended.is_none() {
-            if let Some(far) = &mut self.far {
-                far.follow_codec(self.near.codec());
-                self.near.follow_codec(far.codec().filter(|_| far.node().is_none() || far.is_caller));
-            }
             self.reconcile(cx);
             self.wire(cx);
             self.legs_mut().for_each(|leg| leg.release_idle_video(cx));

@@ -123,9 +123,12 @@ impl Leg {
     }
 
     /// Keeps a leg to another node in the codec of the leg across from it, whatever that changes to.
-    pub fn follow_codec(&mut self, codec: Option<Codec>) {
+    pub fn follow_codec_of(&mut self, other: &Self) {
+        let leads_to_node = |leg: &Self| leg.node().is_some() && !leg.is_caller;
+        // Of two such legs only the newer follows, or they would swap codecs for ever.
+        let follows = leads_to_node(self) && (!leads_to_node(other) || self.id.0 > other.id.0);
         let differs = |codec: &Codec| self.codec() != Some(*codec) && self.carriage.codecs != [*codec];
-        if let Some(codec) = codec.filter(differs).filter(|_| self.node().is_some() && !self.is_caller) {
+        if let Some(codec) = other.codec().filter(|codec| follows && differs(codec)) {
             (self.carriage.codecs, self.needs_refresh) = (vec![codec], true);
             self.session_mut().keep_to(codec);
         }

@@ -138,7 +138,7 @@ fn a_reloaded_page_takes_its_call_up_on_a_new_connection() {
     let (again, welcome) = hello(&mut s, "alice", json!({ "session": session, "reload": true }));
     assert_eq!(
         welcome["calls"],
-        json!([{ "call": "c", "peer": "9001", "direction": "outgoing", "state": "active", "held": false }])
+        json!([{ "call": "c", "peer": "9001", "direction": "outgoing", "state": "active", "held": false, "video": false }])
     );
     assert!(welcome["session"] != session && s.outside.closed_sockets == [tab.0]);
     s.tell(again, json!({ "type": "offer", "sdp": again.offer("sendrecv") }));

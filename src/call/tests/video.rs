@@ -62,7 +62,7 @@ fn with_no_common_codec_the_call_goes_on_with_audio() {
 }
 
 #[test]
-fn a_gap_from_a_phone_with_no_feedback_asks_it_for_a_key_frame_by_info() {
+fn a_phone_with_no_feedback_is_asked_for_a_key_frame_by_info_once_at_the_start() {
     let mut s = Script::new();
     let (_, offer, _) = call(&mut s, "", PHONE_VIDEO);
     let port = line(&offer, "m=video ").unwrap().split(' ').next().unwrap().parse().unwrap();
@@ -71,9 +71,8 @@ fn a_gap_from_a_phone_with_no_feedback_asks_it_for_a_key_frame_by_info() {
         s.wait(600);
     };
     send(&mut s, 1);
-    s.accept(A, Method::Info, None);
+    let request = s.accept(A, Method::Info, None);
+    assert!(String::from_utf8_lossy(&request.body).contains("picture_fast_update"));
     send(&mut s, 2);
     assert_eq!(s.count(A, Method::Info), 0);
-    send(&mut s, 4);
-    assert!(String::from_utf8_lossy(&s.request(A, Method::Info).body).contains("picture_fast_update"));
 }

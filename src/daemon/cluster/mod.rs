@@ -154,6 +154,10 @@ impl Member {
         let mut pipeline = redis::pipe();
         known.take_if(|_| self.has_overflowed.swap(false, Ordering::Relaxed));
         if known.is_none() {
+            // What waits may be out of date, and the core will say it all again.
+            while let Ok(order) = self.queue.try_recv() {
+                self.directory.is_leaving |= matches!(order, Order::Leave);
+            }
             self.directory.start_afresh(&mut pipeline);
         }
         self.directory.heartbeat(may_take_leases, &self.hub.settings().config, &mut pipeline);

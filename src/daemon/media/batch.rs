@@ -8,7 +8,7 @@ use std::{io, mem, ptr};
 
 use socket2::SockAddr;
 
-pub const CAPACITY: usize = 128;
+pub const CAPACITY: usize = 64;
 /// Larger than any path's MTU that media is sent for; longer datagrams are dropped.
 pub const MAX_DATAGRAM: usize = 2048;
 
@@ -56,32 +56,24 @@ impl Inbox {
         Self { buffers, addresses, _vectors: vectors, headers, filled: 0 }
     }
 
-    pub fn clear(&mut self) {
-        for header in &mut self.headers[..std::mem::take(&mut self.filled)] {
+    /// Takes what is waiting on the socket, up to `most`, and returns how many that was.
+    pub fn fill(&mut self, socket: &UdpSocket, most: usize) -> usize {
+        for header in &mut self.headers[..self.filled] {
             header.msg_hdr.msg_namelen = Self::ADDRESS_LENGTH;
         }
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.filled == CAPACITY
-    }
-
-    /// Adds what is waiting on the socket, up to `most`, and returns how many that was.
-    pub fn fill(&mut self, socket: &UdpSocket, most: usize) -> usize {
-        let free = &mut self.headers[self.filled..];
-        // SAFETY: each of the free headers points at live buffers of the lengths it states, and
-        // `&mut self` rules out any reference into them.
+        // SAFETY: there are `CAPACITY` headers, each pointing at live buffers of the lengths it
+        // states, and `&mut self` rules out any reference into them.
         let count = unsafe {
             libc::recvmmsg(
                 socket.as_raw_fd(),
-                free.as_mut_ptr(),
-                most.min(free.len()) as _,
+                self.headers.as_mut_ptr(),
+                most.min(CAPACITY) as _,
                 libc::MSG_DONTWAIT as _,
                 ptr::null_mut(),
             )
         };
-        self.filled += count.max(0) as usize;
-        count.max(0) as usize
+        self.filled = count.max(0) as usize;
+        self.filled
     }
 
     /// A datagram that was cut short comes out empty.

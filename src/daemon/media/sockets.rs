@@ -9,7 +9,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
 use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 
-use super::batch::{CAPACITY, Outbox};
+use super::batch::Outbox;
 use super::{PortSockets, Post};
 use crate::media::{BridgeId, Claim, EndpointId, Event, Socket, Wire};
 
@@ -29,9 +29,6 @@ pub struct Sockets {
     shared: Vec<Shared>,
     pub streams: HashMap<SocketAddr, mpsc::Sender<Vec<u8>>>,
     by_port: FxHashMap<u16, UdpSocket>,
-    /// What waits to leave by those ports: each datagram's port, destination and length, and all their bytes.
-    port_datagrams: Vec<(u16, SocketAddr, usize)>,
-    port_bytes: Vec<u8>,
     ports_of: FxHashMap<EndpointId, u16>,
     post: Arc<Post>,
     send_failures: metrics::Counter,
@@ -52,8 +49,6 @@ impl Sockets {
             shared,
             streams: HashMap::new(),
             by_port: FxHashMap::default(),
-            port_datagrams: Vec::new(),
-            port_bytes: Vec::new(),
             ports_of: FxHashMap::default(),
             post,
             send_failures,
@@ -81,7 +76,6 @@ impl Sockets {
     }
 
     pub fn take(&mut self, endpoint: EndpointId) -> PortSockets {
-        self.flush_ports();
         let ports = self.ports_of.remove(&endpoint).into_iter().flat_map(|port| [port, port + 1]);
         let sockets: PortSockets = ports.filter_map(|port| self.by_port.remove_entry(&port)).collect();
         for (_, socket) in &sockets {
@@ -91,19 +85,7 @@ impl Sockets {
         sockets
     }
 
-    fn flush_ports(&mut self) {
-        let mut rest = &self.port_bytes[..];
-        for (port, to, length) in self.port_datagrams.drain(..) {
-            let datagram = rest.split_off(..length).unwrap_or_default();
-            if self.by_port.get(&port).is_none_or(|socket| socket.send_to(datagram, to).is_err()) {
-                self.send_failures.increment(1);
-            }
-        }
-        self.port_bytes.clear();
-    }
-
     pub fn flush(&mut self) {
-        self.flush_ports();
         for shared in &mut self.shared {
             self.send_failures.increment(shared.outbox.flush(&shared.socket) as u64);
         }
@@ -114,10 +96,8 @@ impl Wire for Sockets {
     fn send(&mut self, socket: Socket, to: SocketAddr, packet: &[u8]) {
         match socket {
             Socket::Port(port) => {
-                self.port_bytes.extend_from_slice(packet);
-                self.port_datagrams.push((port, to, packet.len()));
-                if self.port_datagrams.len() >= CAPACITY {
-                    self.flush_ports();
+                if self.by_port.get(&port).is_none_or(|socket| socket.send_to(packet, to).is_err()) {
+                    self.send_failures.increment(1);
                 }
             }
             Socket::Stream => {

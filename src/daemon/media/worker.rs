@@ -23,7 +23,7 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 const LOAD_WINDOW: Duration = Duration::from_millis(250);
 const MAX_READY: usize = 1024;
 /// For each round, so that a flood on one socket cannot starve the others.
-const MAX_SHARED_BATCHES: usize = 16;
+const MAX_SHARED_BATCHES: usize = 32;
 const MAX_PORT_PACKETS: usize = 16;
 
 pub struct Worker {
@@ -34,8 +34,6 @@ pub struct Worker {
     early_mail: Option<Message>,
     engine: Engine,
     sockets: Sockets,
-    /// For each datagram in the inbox.
-    arrived_on: Vec<Socket>,
     /// The bridges whose home this is, and that have moved.
     moved: FxHashMap<BridgeId, usize>,
     load_since: Instant,
@@ -66,7 +64,6 @@ impl Worker {
                         early_mail: None,
                         engine,
                         sockets,
-                        arrived_on: Vec::new(),
                         moved: FxHashMap::default(),
                         load_since: now,
                         rested: Duration::ZERO,
@@ -96,7 +93,7 @@ impl Worker {
                 self.handle_message(now, message);
             }
             ready[..count].iter().for_each(|event| self.read(now, event.data(), &mut inbox));
-            self.relay(now, &mut inbox);
+            self.sockets.flush();
 
             // Handshakes and codecs have the rest of the tick, and always at least one turn.
             let next_tick = now + TICK;
@@ -158,29 +155,17 @@ impl Worker {
             let Some((name, socket)) = self.sockets.get(token) else { return };
             let count =
                 inbox.fill(socket, if name == Socket::Shared { batch::CAPACITY } else { MAX_PORT_PACKETS });
-            self.arrived_on.extend(std::iter::repeat_n(name, count));
-            if !inbox.is_full() {
-                return;
+            for (from, packet) in inbox.datagrams() {
+                if let Some(claim) = self.engine.handle_packet(now, name, from, packet, &mut self.sockets) {
+                    self.post
+                        .hand_over(&claim, (name, from), packet.to_vec(), Some(self.index))
+                        .unwrap_or_else(Dropped::count);
+                }
             }
-            self.relay(now, inbox);
-            if name != Socket::Shared {
+            if count < batch::CAPACITY {
                 return;
             }
         }
-    }
-
-    /// Reading, handling and sending each go in one run. A system call between two packets costs
-    /// the second its warm caches.
-    fn relay(&mut self, now: Instant, inbox: &mut Inbox) {
-        for (name, (from, packet)) in self.arrived_on.drain(..).zip(inbox.datagrams()) {
-            if let Some(claim) = self.engine.handle_packet(now, name, from, packet, &mut self.sockets) {
-                self.post
-                    .hand_over(&claim, (name, from), packet.to_vec(), Some(self.index))
-                    .unwrap_or_else(Dropped::count);
-            }
-        }
-        inbox.clear();
-        self.sockets.flush();
     }
 
     fn handle_message(&mut self, now: Instant, message: Message) {
