@@ -17,6 +17,8 @@ pub enum Cause {
         status: u16,
         reason: String,
     },
+    /// To these URIs, which the node that called has to follow.
+    Redirected(Vec<String>),
     AnsweredElsewhere,
     Transferred,
     /// By `ringbridge hangup`.
@@ -58,6 +60,7 @@ impl Cause {
             Self::Refused { status: 401 | 407, .. } => (403, "refused", "Credentials Refused Downstream"),
             Self::Refused { status: status @ (486 | 600), reason } => (*status, "busy", reason),
             Self::Refused { status, reason } => (*status, "refused", reason),
+            Self::Redirected(_) => (302, "redirected", "Moved Temporarily"),
             Self::AnsweredElsewhere => (200, "answered_elsewhere", "Call completed elsewhere"),
             Self::Transferred => (200, "transferred", "Call Transferred"),
             Self::Operator => (200, "operator", "Ended By The Operator"),

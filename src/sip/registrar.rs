@@ -39,7 +39,7 @@ pub struct Binding {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct SavedBinding {
     pub user: String,
-    contact: String,
+    pub contact: String,
     transport: String,
     local: SocketAddr,
     remote: SocketAddr,
@@ -85,8 +85,10 @@ impl SavedBinding {
     }
 
     /// What stays the same when a phone registers again.
-    pub fn identity(&self) -> &str {
-        self.instance.as_deref().unwrap_or(&self.contact)
+    pub fn identity(&self) -> String {
+        self.instance
+            .clone()
+            .unwrap_or_else(|| format!("{} {}", self.contact, self.source.unwrap_or(self.remote.ip())))
     }
 
     /// `None` if it has expired meanwhile.

@@ -122,17 +122,38 @@ test('limits, digests, tokens and real addresses hold across nodes', async (t) =
   const phone = await openBehindDispatcher(t, 5082);
   const dialog = Object.assign(phone.dialog('bob', 'bob'), { target: 'sip:gw.test' });
   const challenge = await dialog.request('REGISTER').final();
-  const register = (password) => dialog.request('REGISTER', { headers: { Authorization: authorization(challenge, { method: 'REGISTER', uri: dialog.target, user: 'bob', password }) } }).final();
-  assert.equal((await register()).status, 200);
-  for (const turn of nodes.keys()) assert.match((await register()).get('WWW-Authenticate'), /stale=true/, `replay ${turn}`);
-  await register('wrong');
-  await until('the real address in a log', () => nodes.some(({ output }) => output.includes(`login failed from ${CARRIER_IP}: wrong user name or password, user "bob"`)));
+  const register = (address, password) => {
+    phone.gateway = { address, port: 5060 };
+    return dialog.request('REGISTER', { headers: { Authorization: authorization(challenge, { method: 'REGISTER', uri: dialog.target, user: 'bob', password }) } }).final();
+  };
+  await register(HOST_IP, 'wrong');
+  const logged = `login failed from ${CARRIER_IP}: wrong user name or password, user "bob"`;
+  const challenger = await until('the real address in a log', () => nodes.find(({ output }) => output.includes(logged)));
+  const other = nodes.find((node) => node !== challenger);
+  assert.equal((await register(other.ip)).status, 200);
+  for (const { ip } of nodes) assert.match((await register(ip)).get('WWW-Authenticate'), /stale=true/);
+
+  phone.gateway.address = HOST_IP;
+  const Via = `SIP/2.0/UDP ${phone.address};branch=z9hG4bK1;received=${CARRIER_IP};rport=5070;received=192.0.2.1;rport=1`;
+  assert.equal((await phone.dialog('alice').request('INVITE', { headers: { Via } }).final()).status, 401);
 
   const stranger = Object.assign(await SipPeer.open(t, 5084, CARRIER_IP), { gateway: { address: nodes[2].ip, port: 5060 } });
   const [, name] = await nodes[2].prints(/cluster node (\S+)/);
   const headers = { Authorization: `Node ${name} ${name} ${Math.round(Date.now() / 1000)} 1 ${'00'.repeat(32)}` };
   assert.equal((await stranger.dialog('guest').request('INVITE', { headers }).final()).status, 480);
   await nodes[2].prints(/signature is wrong/);
+});
+
+test("a phone's forwarding is followed by the node that took the call, with the caller's rights", async (t) => {
+  const { nodes, socketAt, trunk } = await setUp(t);
+  const phone = Object.assign(await SipPeer.open(t, 5082, CARRIER_IP), { gateway: { address: nodes[1].ip, port: 5060 } });
+  await phone.register('bob');
+  const alice = await socketAt(0);
+  await alice.logIn();
+  alice.send({ type: 'offer', call: 'a', to: 'bob', sdp: OFFER });
+  phone.reply(await phone.gets('INVITE'), 302, { headers: { Contact: '<sip:9001@gw.test>' } });
+  const invite = await trunk.gets('INVITE');
+  assert.deepEqual([invite.uri, invite.from.address], [`sip:9001@${CARRIER_IP}:5070`, nodes[0].ip]);
 });
 
 test('a rolling restart loses no call', async (t) => {
@@ -193,9 +214,11 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   const { nodes, at } = cluster;
   const [alice, bob, carol, dave] = [await at(0, 'alice', 600), await at(1, 'bob', 900), await at(2, 'carol', 1200), await at(2, 'dave', 450)];
   await connect(alice, 'bob', bob);
+  const phone = await openBehindDispatcher(t, 5082);
   await cluster.redis.stop();
   await Promise.all(nodes.map((node) => node.prints(/cannot use Redis/)));
   await connect(carol, 'dave', dave);
+  assert.equal((await phone.register('bob')).status, 200);
   // Longer than any entry or probe lasts.
   await sleep(7000);
   await cluster.restartRedis();
@@ -203,6 +226,8 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   await Promise.all([hearEachOther(alice, bob), hearEachOther(carol, dave)]);
   await Promise.all([alice.hangUp(), carol.hangUp()]);
   await connect(dave, 'alice', alice);
+  await carol.dial('bob');
+  await phone.gets('INVITE');
   nodes.forEach(({ output }) => assert.doesNotMatch(output, /between-nodes/));
 });
 

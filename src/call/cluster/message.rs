@@ -49,7 +49,7 @@ pub enum Order {
     /// A phone behind a proxy, which any node can call. One that has expired is removed.
     Phone {
         binding: Box<SavedBinding>,
-        /// Not so for a copy from memory, as the phone may have registered elsewhere since.
+        /// Not so for a copy from memory, which replaces only one that expires sooner.
         is_latest: bool,
     },
     ForgetPhones(String),

@@ -27,16 +27,23 @@ fn not_logged_in() -> Refusal {
     Refusal::new(ErrorCode::Unauthorized, "log in with `hello` first")
 }
 
-/// The user against whose limits this message counts, if it starts a login or a call.
-fn limited_user(message: &FromBrowser, login: Option<LoginId>, cx: &Context) -> Option<String> {
-    match message {
-        FromBrowser::Hello(hello) => Some(jsep_login::principal_of(hello, cx)?.ok()?.name().to_owned()),
-        FromBrowser::Offer { to: Some(_), .. } => Some(cx.logins.get(login?)?.principal.name().to_owned()),
-        _ => None,
-    }
-}
-
 impl Switchboard {
+    /// The user against whose limits this message counts, if it starts a login or a call.
+    fn limited_user(&mut self, message: &FromBrowser, socket: SocketId, cx: &Context) -> Option<String> {
+        let principal = match message {
+            FromBrowser::Hello(hello) => {
+                // The wait for the cluster would tell one who is locked out that a guess was right.
+                let (ip, name) =
+                    (self.strangers.get(&socket)?.ip(), hello.user.as_deref().unwrap_or_default().trim());
+                let is_locked = self.guard.is_locked(cx.now, ip, name, &cx.config.limits);
+                &jsep_login::principal_of(hello, cx).filter(|_| !is_locked)?.ok()?
+            }
+            FromBrowser::Offer { to: Some(_), .. } => &cx.logins.get(cx.logins.on_socket(socket)?)?.principal,
+            _ => return None,
+        };
+        Some(principal.name().to_owned())
+    }
+
     /// `elsewhere` is what the user has at other nodes, once the cluster has been asked.
     fn read_json(&mut self, socket: SocketId, text: &str, elsewhere: Option<Presence>, cx: &mut Context) {
         match self.parked.get_mut(&socket) {
@@ -48,7 +55,8 @@ impl Switchboard {
         let id = cx.logins.on_socket(socket);
         if elsewhere.is_none()
             && cx.cluster.may_ask()
-            && let Some(user) = message.as_ref().ok().and_then(|message| limited_user(message, id, cx))
+            && let Some(user) =
+                message.as_ref().ok().and_then(|message| self.limited_user(message, socket, cx))
         {
             self.parked.insert(socket, vec![text.to_owned()]);
             cx.ask_cluster(Question { user, digest: None }, Asker::Socket(socket));

@@ -1,6 +1,6 @@
 //! Where SIP comes in: the calls and registrations that a request starts.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use super::sip_identity::{behind_proxy, caller_identity, source_of};
 use super::{Gateway, Switchboard};
@@ -110,7 +110,9 @@ impl Switchboard {
         cx: &mut Context,
     ) {
         let cluster = cluster.unwrap_or_default();
-        let response = if cluster.is_replay {
+        let response = if cx.agent.release(&incoming) {
+            refusal(&incoming.request, &Cause::Cancelled)
+        } else if cluster.is_replay {
             let source = source_of(&incoming, &cx.config).ip();
             self.authenticator.challenge(
                 cx.driver.unix_time(),
@@ -243,13 +245,12 @@ fn register(incoming: &Incoming, principal: &Principal, cluster: &Answer, cx: &m
     match headers.address("To").map(|to| to.uri) {
         Some(to) if to.scheme != Scheme::Sip => Response::to(headers, 400).with_reason("To Is Not A SIP URI"),
         Some(to) if to.user.to_lowercase() == principal.name() => {
-            let is_counted_here = |identity: &str| {
-                let saved = |binding| SavedBinding::of(binding, cx.now, Duration::ZERO);
-                headers.list("Contact").any(|contact| contact.contains(identity))
-                    || cx.registrar.bindings_of(principal.name()).any(|own| saved(own).identity() == identity)
+            let is_counted_here = |phone: &&SavedBinding| {
+                headers.list("Contact").any(|contact| contact.contains(&phone.contact))
+                    || cx.registrar.bindings_of(principal.name()).any(|own| own.contact == phone.contact)
             };
             let elsewhere = cluster.elsewhere().phones
-                + cluster.phones.iter().filter(|phone| !is_counted_here(phone.identity())).count();
+                + cluster.phones.iter().filter(|phone| !is_counted_here(phone)).count();
             let registrant = Registrant {
                 user: principal.name(),
                 destinations: principal.destinations.as_deref(),
@@ -263,10 +264,14 @@ fn register(incoming: &Incoming, principal: &Principal, cluster: &Answer, cx: &m
     }
 }
 
-/// Another node has done the routing, and names the user to ring.
+/// Another node has done the routing, names the user to ring, and times the ringing.
 fn plan(request: &Request, dial: &Dial, cx: &Context) -> Result<Plan, Cause> {
     match Uri::parse(&request.uri).filter(|_| dial.principal.is_node()) {
-        Some(uri) => Ok(Plan::for_user(&uri.user)),
+        Some(uri) => {
+            let longest = cx.config.routes.iter().map(|route| route.ring_timeout.0).max().unwrap_or_default();
+            let plan = Plan::for_user(&uri.user);
+            Ok(Plan { ring_timeout: plan.ring_timeout.max(longest), ..plan })
+        }
         None => routing::plan(&dial.principal, &dial.number, cx),
     }
 }

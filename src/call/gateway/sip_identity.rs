@@ -19,7 +19,11 @@ use crate::sip::{Method, NameAddr, Request, Response};
 /// The address at which a trusted proxy got the request, if one has passed it on.
 pub fn behind_proxy(incoming: &Incoming, config: &Config) -> Option<SocketAddr> {
     config.sip.proxies.iter().find_map(|proxy| proxy.precision(incoming.flow.remote))?;
-    let via = Via::parse(incoming.request.headers.list("Via").nth(1)?)?;
+    let text = incoming.request.headers.list("Via").nth(1)?;
+    // The proxy overwrites one of each. A second would be the sender's own.
+    let is_plain =
+        ["received", "rport"].iter().all(|name| text.to_ascii_lowercase().matches(name).count() <= 1);
+    let via = Via::parse(text).filter(|_| is_plain)?;
     let received = via.parameter("received").and_then(|ip| ip.trim_matches(['[', ']']).parse().ok());
     let port = via.parameter("rport").and_then(|port| port.parse().ok()).or(via.port);
     Some(SocketAddr::new(received.or(via.host.ip())?, port.unwrap_or(5060)))

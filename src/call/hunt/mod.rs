@@ -165,6 +165,15 @@ impl Hunt {
     }
 
     pub fn redirect(&mut self, index: usize, contacts: &[Uri], caller: &Leg, cx: &mut Context) {
+        if self.dial.principal.is_node() {
+            // Only the node that took the call knows what its caller may dial.
+            return self.fail(
+                index,
+                Cause::Redirected(contacts.iter().map(|uri| uri.text.clone()).collect()),
+                caller,
+                cx,
+            );
+        }
         self.redirects += 1;
         let plans =
             contacts.iter().filter_map(|uri| routing::plan_for_uri(&self.dial.principal, uri, cx).ok());

@@ -54,6 +54,7 @@ impl SipLine {
                 session.refuse_offer(cause.failure_status(), cause.reason(), core)
             }
             Word::Rollback(cause) => session.refuse_offer(488, cause.reason(), core),
+            Word::Hangup(Cause::Redirected(uris)) if session.is_early() => session.redirect(uris, core),
             Word::Hangup(cause) if session.is_early() => {
                 session.hang_up(final_status(cause), cause.reason(), core)
             }

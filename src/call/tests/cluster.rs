@@ -100,3 +100,15 @@ fn the_leg_to_another_node_follows_the_callers_codec() {
     s.wait(3000);
     assert_eq!(s.count(OTHER, Method::Invite), 0);
 }
+
+#[test]
+fn a_cancel_that_comes_while_the_directory_is_asked_is_not_lost() {
+    let mut s = joined();
+    let mut phone = Dialog::new(5080, "bob", "9001");
+    let mut cancel = s.send_as("bob", "p", &mut phone, |phone| phone.invite(&pcmu(7004)));
+    cancel.method = Method::Cancel;
+    cancel.headers.set("CSeq", format!("{} CANCEL", cancel.headers.sequence()));
+    s.send(5080, &cancel);
+    reply(&mut s, "bob", Answer::default());
+    assert_eq!((s.statuses(5080), s.count(A, Method::Invite)), (vec![200, 487], 0));
+}

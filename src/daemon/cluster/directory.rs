@@ -13,6 +13,9 @@ const LEASE_LIFE_MS: u32 = 5000;
 /// On top of the longest registration.
 const USER_LIFE_SECONDS: u64 = 3600;
 
+const RESTORE_PHONE: &str = "local known = redis.call('HGET', KEYS[1], ARGV[1]) \
+    if not known or cjson.decode(known).expires < cjson.decode(ARGV[2]).expires then \
+    redis.call('HSET', KEYS[1], ARGV[1], ARGV[2]) end";
 const FORGET_PHONES: &str = "for _, field in ipairs(redis.call('HKEYS', KEYS[1])) do \
     if field:sub(1, 6) == 'phone:' then redis.call('HDEL', KEYS[1], field) end end";
 
@@ -85,12 +88,12 @@ impl Directory {
             Order::Phone { binding, is_latest } => {
                 let (key, field) = (user_key(&binding.user), format!("phone:{}", binding.identity()));
                 let value = serde_json::to_string(&binding).ok()?;
-                pipeline
-                    .cmd(if is_latest { "HSET" } else { "HSETNX" })
-                    .arg(&key)
-                    .arg(field)
-                    .arg(value)
-                    .ignore();
+                if is_latest {
+                    pipeline.cmd("HSET")
+                } else {
+                    pipeline.cmd("EVAL").arg(RESTORE_PHONE).arg(1)
+                };
+                pipeline.arg(&key).arg(field).arg(value).ignore();
                 pipeline.expire(key, life).ignore();
             }
             Order::ForgetPhones(user) => {

@@ -104,6 +104,24 @@ fn handshakes_finish_in_both_roles_with_a_fifth_of_packets_lost() {
 }
 
 #[test]
+fn a_clients_last_flight_is_repeated_under_new_record_numbers() {
+    let (identity, now) = (IDENTITY.clone(), Instant::now());
+    let [mut client, mut server] = [true, false]
+        .map(|is_client| Handshake::start(now, &identity, vec![identity.fingerprint()], is_client).unwrap());
+    let last = loop {
+        let flight = client.due_flight(now).to_vec();
+        flight.iter().for_each(|datagram| _ = server.handle_datagram(now, datagram));
+        if server.is_done() {
+            break flight;
+        }
+        server.due_flight(now).to_vec().iter().for_each(|datagram| _ = client.handle_datagram(now, datagram));
+    };
+    let again = client.due_flight(now + Duration::from_secs(1));
+    assert_eq!(again.len(), last.len());
+    assert!(again[0][5..11] > last[0][5..11]);
+}
+
+#[test]
 fn a_certificate_that_is_not_the_one_described_ends_the_leg() {
     for is_browser_client in [true, false] {
         let mut rig = with_browser(&Identity::generate().unwrap(), !is_browser_client);

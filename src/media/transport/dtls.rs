@@ -200,6 +200,12 @@ impl Handshake {
         if self.resend_at.is_none_or(|at| at > now) {
             return &[];
         }
+        // A server that has finished drops a copy as a replay, so the library numbers the flight afresh when it can.
+        if self.is_client
+            && self.library.as_mut().is_some_and(|library| library.handle_timeout(STAND_IN, now).is_ok())
+        {
+            self.take_flight(now);
+        }
         self.resends += 1;
         self.resend_at = (!self.is_done() && self.resends < MAX_RESENDS).then(|| now + RESEND_INTERVAL);
         &self.flight

@@ -55,6 +55,12 @@ impl Ringing {
         core.transactions.respond(core.now, self.transaction, &response);
     }
 
+    pub fn redirect(&self, uris: &[String], core: &mut Core) {
+        let mut response = self.response(302);
+        response.headers.set("Contact", format!("<{}>", uris.join(">, <")));
+        core.transactions.respond(core.now, self.transaction, &response);
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         self.awaiting_prack.as_ref().map(|sent| sent.repeat.at.min(sent.gives_up_at)).or(self.repeat_at)
     }

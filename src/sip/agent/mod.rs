@@ -128,6 +128,8 @@ pub struct Agent {
     calling: HashMap<String, String>,
     sessions: FxHashMap<SessionId, Box<Session>>,
     by_dialog: HashMap<DialogId, SessionId>,
+    /// Requests that the owner is still deciding on, and whether each has been cancelled.
+    held: HashMap<ServerId, bool>,
     timers: Timers<SessionId>,
     next_session: u64,
 }
@@ -140,6 +142,7 @@ impl Agent {
             calling: HashMap::new(),
             sessions: FxHashMap::default(),
             by_dialog: HashMap::new(),
+            held: HashMap::new(),
             timers: Timers::default(),
             next_session: 0,
         }
@@ -275,6 +278,7 @@ impl Agent {
         let response = Response::to(headers, 200).with_tag(&tag_for(invite));
         let dialog = DialogId::of_request(&response.headers);
         self.core.respond(incoming, response);
+        self.held.entry(invite).and_modify(|is_cancelled| *is_cancelled = true);
         if let Some(&session) = self.by_dialog.get(&dialog) {
             let is_success = |reason| super::wire::parameter(reason, ';', "cause") == Some("200");
             let event = if headers.list("Reason").any(is_success) {
@@ -301,6 +305,12 @@ impl Agent {
     /// Absorbs a request's retransmissions until it is responded to or taken.
     pub fn hold(&mut self, incoming: &Incoming) {
         self.core.open(incoming);
+        self.held.insert(incoming.id, false);
+    }
+
+    /// Ends the hold, and returns whether a CANCEL came meanwhile.
+    pub fn release(&mut self, incoming: &Incoming) -> bool {
+        self.held.remove(&incoming.id) == Some(true)
     }
 
     pub fn respond(&mut self, now: Instant, incoming: &Incoming, response: Response) {

@@ -227,6 +227,14 @@ impl Session {
         }
     }
 
+    pub fn redirect(&mut self, uris: &[String], core: &mut Core) {
+        if let Phase::Ringing(ringing) = &self.phase {
+            ringing.redirect(uris, core);
+            self.phase = Phase::Closed;
+        }
+        self.hang_up(480, "", core);
+    }
+
     pub(super) fn fail(&mut self, ending: Ending, core: &mut Core) {
         self.emit(SessionEvent::Ended(ending), core);
         let text = match ending {
