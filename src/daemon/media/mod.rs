@@ -6,6 +6,7 @@
 //! browser in the same call, landing elsewhere, has its packets handed over.
 
 mod batch;
+mod load;
 mod sockets;
 pub mod tcp;
 mod worker;
@@ -28,8 +29,6 @@ use crate::media::{
     Bridge, BridgeId, Claim, Command, Dropped, Endpoint, EndpointId, Event, Identity, Quality, Route,
 };
 
-/// The share of its time, in thousandths, that a worker may be busy while new calls are taken.
-const MAX_LOAD: u32 = 800;
 const MAX_HANDED_PACKETS: usize = 8192;
 
 /// RTP and RTCP sockets by port.
@@ -63,6 +62,7 @@ struct Mailbox {
     bell: EventFd,
     /// A worker that is ticking looks in its mailbox anyway, and needs no system call to wake it.
     is_asleep: AtomicBool,
+    is_full: AtomicBool,
     load: AtomicU32,
     rounds: AtomicU64,
 }
@@ -148,8 +148,8 @@ impl Workers {
         let mailbox = |_| {
             let (sender, receiver) = mpsc::channel();
             let bell = EventFd::from_flags(EfdFlags::EFD_NONBLOCK | EfdFlags::EFD_CLOEXEC)?;
-            let (packets_waiting, is_asleep, load, rounds) = Default::default();
-            Ok((Mailbox { sender, packets_waiting, bell, is_asleep, load, rounds }, receiver))
+            let (packets_waiting, is_asleep, is_full, load, rounds) = Default::default();
+            Ok((Mailbox { sender, packets_waiting, bell, is_asleep, is_full, load, rounds }, receiver))
         };
         let (mailboxes, receivers): (Vec<_>, Vec<_>) = (0..count).map(mailbox).collect::<io::Result<_>>()?;
         let post = Arc::new(Post { mailboxes, directory: Mutex::default(), events });
@@ -171,7 +171,7 @@ impl Workers {
 
     /// A new call may end up on any worker, so the busiest decides.
     pub fn has_capacity(&self) -> bool {
-        self.0.mailboxes.iter().all(|mailbox| mailbox.load.load(Ordering::Relaxed) < MAX_LOAD)
+        self.0.mailboxes.iter().all(|mailbox| !mailbox.is_full.load(Ordering::Relaxed))
     }
 
     /// Counters that rise at least once a second in every worker that is not stuck.

@@ -13,6 +13,7 @@ use nix::sys::epoll::{EpollEvent, EpollTimeout};
 use rustc_hash::FxHashMap;
 
 use super::batch::{self, Inbox};
+use super::load::LoadMeter;
 use super::sockets::{BELL, Sockets};
 use super::{Mailbox, Message, Parcel, Post};
 use crate::daemon::clock;
@@ -20,7 +21,6 @@ use crate::media::{BridgeId, Command, Dropped, Engine, Identity, Protocol, Socke
 
 const TICK: Duration = Duration::from_millis(2);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
-const LOAD_WINDOW: Duration = Duration::from_millis(250);
 const MAX_READY: usize = 1024;
 /// For each round, so that a flood on one socket cannot starve the others.
 const MAX_SHARED_BATCHES: usize = 32;
@@ -36,8 +36,7 @@ pub struct Worker {
     sockets: Sockets,
     /// The bridges whose home this is, and that have moved.
     moved: FxHashMap<BridgeId, usize>,
-    load_since: Instant,
-    rested: Duration,
+    meter: LoadMeter,
 }
 
 impl Worker {
@@ -65,8 +64,7 @@ impl Worker {
                         engine,
                         sockets,
                         moved: FxHashMap::default(),
-                        load_since: now,
-                        rested: Duration::ZERO,
+                        meter: LoadMeter::new(now),
                     }
                     .run();
                 }
@@ -95,20 +93,23 @@ impl Worker {
             ready[..count].iter().for_each(|event| self.read(now, event.data(), &mut inbox));
             self.sockets.flush();
 
-            // Handshakes and codecs have the rest of the tick, and always at least one turn.
-            let next_tick = now + TICK;
-            let mut now = Instant::now();
-            while self.engine.work(now, &mut self.sockets) {
+            // Handshakes and codecs have the rest of the tick, and at least as long as relaying took.
+            let (next_tick, relayed_at) = (now + TICK, Instant::now());
+            let works_until = next_tick.max(relayed_at + (relayed_at - now));
+            let mut now = relayed_at;
+            while now < works_until && self.engine.work(now, &mut self.sockets) {
                 now = Instant::now();
-                if now >= next_tick {
-                    break;
-                }
             }
             self.sockets.flush();
+            if let Some(load) = self.meter.note_round(now, now - relayed_at) {
+                let mailbox = self.mailbox();
+                mailbox.load.store((load.busy * 1000.0) as u32, Ordering::Relaxed);
+                mailbox.is_full.store(load.is_full(), Ordering::Relaxed);
+                mailbox.rounds.fetch_add(1, Ordering::Relaxed);
+            }
             let now = Instant::now();
-            self.note_round(now);
             if (1..MAX_READY).contains(&count) && now < next_tick {
-                self.rested += next_tick - now;
+                self.meter.rested += next_tick - now;
                 std::thread::sleep(next_tick - now);
             }
         }
@@ -125,24 +126,10 @@ impl Worker {
         let mut count = 0;
         if self.early_mail.is_none() && !wait.is_zero() {
             count = self.sockets.epoll.wait(ready, wait.as_micros().div_ceil(1000) as u16).unwrap_or(0);
-            self.rested += now.elapsed();
+            self.meter.rested += now.elapsed();
         }
         self.mailbox().is_asleep.store(false, Ordering::SeqCst);
         count
-    }
-
-    fn note_round(&mut self, now: Instant) {
-        let window = now - self.load_since;
-        if window >= LOAD_WINDOW {
-            let busy = 1.0 - std::mem::take(&mut self.rested).div_duration_f32(window);
-            let mailbox = self.mailbox();
-            mailbox.load.store(
-                (mailbox.load.load(Ordering::Relaxed) + (busy * 1000.0) as u32) / 2,
-                Ordering::Relaxed,
-            );
-            mailbox.rounds.fetch_add(1, Ordering::Relaxed);
-            self.load_since = now;
-        }
     }
 
     fn read(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {

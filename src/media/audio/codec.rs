@@ -5,7 +5,7 @@ use audio_codec::CodecError;
 use audio_codec::g722::{G722Decoder, G722Encoder};
 use audio_codec::pcma::{PcmaDecoder, PcmaEncoder};
 use audio_codec::pcmu::{PcmuDecoder, PcmuEncoder};
-use opus::{Application, Bandwidth, Channels};
+use opus::{Application, Bandwidth, Channels, Signal};
 
 use super::conceal::Concealer;
 use super::halfband::Narrowed;
@@ -108,6 +108,7 @@ impl Encoder {
     pub fn expect_loss(&mut self, percent: u8) {
         if let Self::Opus { encoder, takes_fec: true, loss_percent } = self
             && percent != *loss_percent
+            && encoder.set_signal(if percent > 0 { Signal::Voice } else { Signal::Music }).is_ok()
             && encoder.set_inband_fec(percent > 0).and(encoder.set_packet_loss_perc(percent.into())).is_ok()
         {
             *loss_percent = percent;
@@ -128,6 +129,8 @@ fn opus_encoder(rate: u32, limits: OpusLimits, complexity: u8) -> opus::Result<o
     let bitrate = limits.max_bitrate.map_or(OPUS_BITRATE, |limit| limit.clamp(6_000, OPUS_BITRATE));
     encoder.set_bitrate(opus::Bitrate::Bits(bitrate as i32))?;
     encoder.set_complexity(complexity.into())?;
+    // This picks CELT, at half the cost of SILK. Only SILK has FEC, so it takes over when there is loss.
+    encoder.set_signal(Signal::Music)?;
     // A variable rate overshoots its target, and a limit is a promise.
     encoder.set_vbr(!limits.wants_cbr && limits.max_bitrate.is_none_or(|limit| limit >= 2 * OPUS_BITRATE))?;
     encoder.set_max_bandwidth(match limits.max_playback_rate.unwrap_or(48_000) {
