@@ -82,7 +82,8 @@ class Bench:
                 limits.append(f"{held[-1][0] if held else 0:,} ({why})")
             print(f"| most {work} calls on one core | {' | '.join(limits)} | |", flush=True)
         for calls in (100, 1000):
-            print(f"| {calls:,} relayed: µs CPU per call-second | {' | '.join(f'''{dict(curves['relayed', name]).get(calls, float('nan')):,.0f}''' for name in self.names)} | |")
+            costs = [dict(curves["relayed", name]).get(calls) for name in self.names]
+            print(f"| {calls:,} relayed: µs CPU per call-second | {' | '.join(f'{cost:,.0f}' if cost else 'not held' for cost in costs)} | |")
         plot(curves)
 
     def sipp(self) -> None:

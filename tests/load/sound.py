@@ -20,7 +20,7 @@ def make_speech(scratch: Path) -> None:
     subprocess.run(["espeak-ng", "-w", scratch / "speech.wav", WORDS], check=True)
     for rate in (RATE, 48000):
         effects = f"gain -6 rate {rate} pad 0.3 {SECONDS} trim 0 {SECONDS}"
-        subprocess.run(["sox", "-R", scratch / "speech.wav", "-t", "s16", scratch / f"{rate}.raw", *effects.split()], check=True)
+        subprocess.run(["sox", "-V1", "-R", scratch / "speech.wav", "-t", "s16", scratch / f"{rate}.raw", *effects.split()], check=True)
 
 
 def score(scratch: Path, calls: int, listener: str) -> dict[str, float]:

@@ -3,7 +3,8 @@
 window.installProbe = (hertz, amplitude) => {
   window.requested = [];
   let context;
-  const audioContext = () => (context ??= new AudioContext({ sampleRate: 48_000 }));
+  // Firefox 140 takes a stream only into a context of the default rate.
+  const audioContext = () => (context ??= new AudioContext());
   const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
   navigator.mediaDevices.getUserMedia = async (constraints) => {
     window.requested.push(constraints);
@@ -36,7 +37,8 @@ window.installProbe = (hertz, amplitude) => {
       analyser.getFloatTimeDomainData(samples);
       samples.forEach((sample, index) => (mix[index] += sample));
     }
-    return JSON.stringify(Array.from(mix.filter((_, index) => index % 3 === 0), (sample) => Math.round(sample * 1e4) / 1e4));
+    const samples = Array.from(mix.filter((_, index) => index % 3 === 0), (sample) => Math.round(sample * 1e4) / 1e4);
+    return JSON.stringify({ rate: (context?.sampleRate ?? 48_000) / 3, samples });
   };
 
   window.sockets = [];
