@@ -55,7 +55,7 @@ export async function openTab(t, browser, url, hertz = 600) {
     page,
     hertz,
     run: (script, ...args) => page.evaluate(script, ...args),
-    sound: async () => JSON.parse(await page.evaluate('sound()')),
+    sound: async () => ({ rate: 16_000, samples: JSON.parse(await page.evaluate('sound()')) }),
     /** Waits until the expression has this value. */
     sees: (expression, value, limitMs) => until(`${expression} to be ${value}`, async () => !assert.deepEqual(await page.evaluate(expression), value), limitMs),
     /** What the gateway has sent on the JSEP socket. */

@@ -3,8 +3,7 @@
 window.installProbe = (hertz, amplitude) => {
   window.requested = [];
   let context;
-  // Firefox 140 takes a stream only into a context of the default rate.
-  const audioContext = () => (context ??= new AudioContext());
+  const audioContext = () => (context ??= new AudioContext({ sampleRate: 48_000 }));
   const open = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
   navigator.mediaDevices.getUserMedia = async (constraints) => {
     window.requested.push(constraints);
@@ -37,8 +36,7 @@ window.installProbe = (hertz, amplitude) => {
       analyser.getFloatTimeDomainData(samples);
       samples.forEach((sample, index) => (mix[index] += sample));
     }
-    const samples = Array.from(mix.filter((_, index) => index % 3 === 0), (sample) => Math.round(sample * 1e4) / 1e4);
-    return JSON.stringify({ rate: (context?.sampleRate ?? 48_000) / 3, samples });
+    return JSON.stringify(Array.from(mix.filter((_, index) => index % 3 === 0), (sample) => Math.round(sample * 1e4) / 1e4));
   };
 
   window.sockets = [];
