@@ -72,6 +72,9 @@ impl Endpoint {
                 if fork.is_none() {
                     rtp.unexplained.drain(..rtp.unexplained.len().saturating_sub(MAX_ONSET_PACKETS - 1));
                     rtp.unexplained.push_back((cx.now, from, packet.to_vec()));
+                } else {
+                    // Played after this one, they would only be late.
+                    rtp.unexplained.retain(|(_, source, _)| *source != from);
                 }
                 fork
             }

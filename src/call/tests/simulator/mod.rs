@@ -249,6 +249,11 @@ fn play_seeds(seeds: impl Iterator<Item = u64>) -> Tally {
 }
 
 #[test]
+fn packets_kept_from_a_new_port_are_not_played_after_later_ones() {
+    assert_eq!(play_seeds([160_829, 180_716].into_iter()).calls, 2);
+}
+
+#[test]
 fn generated_calls_keep_every_promise() {
     let (first, count) = (setting("SIMULATE_SEED", 0), setting("SIMULATE_CALLS", 10_000));
     let threads = std::thread::available_parallelism().map_or(1, usize::from);
