@@ -57,7 +57,7 @@ test('every link leads to a file and a heading', () => {
     for (const [, file, anchor] of read(page).matchAll(/\]\(([^)#:]*)(?:#([^)]*))?\)/g)) {
       const target = file ? join(dirname(page), file) : page;
       assert.ok(existsSync(join(ROOT, target)), `${page}: ${file}`);
-      const headings = [...read(target).matchAll(/^#+ (.*)/gm)].map(([, words]) => words.toLowerCase().replaceAll(' ', '-'));
+      const headings = [...read(target).matchAll(/^#+ (.*)/gm)].map(([, words]) => words.toLowerCase().replace(/[^\w -]/g, '').replaceAll(' ', '-'));
       assert.ok(!anchor || headings.includes(anchor), `${page}: ${file}#${anchor}`);
     }
   }
