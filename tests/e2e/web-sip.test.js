@@ -18,10 +18,9 @@ for (const [name, client] of Object.entries(CLIENTS)) {
     const invite = await trunk.gets('INVITE');
     trunk.reply(invite, 183, { sdp: rtp.sdp() });
     rtp.play(invite.body);
-    // SimpleUser attaches its speaker only at the answer.
-    if (name === 'SIP.js') await phone.sees('Boolean(user.remoteMediaStream?.getTracks().length && Object.assign(window.early ??= new Audio(), { srcObject: user.remoteMediaStream }).play())', true);
+    // SimpleUser is sure to attach its speaker only at the answer.
+    if (name === 'SIP.js') await phone.sees('Boolean(user.remoteMediaStream?.getTracks().length && Object.assign(speaker, { srcObject: user.remoteMediaStream }).play())', true);
     await hearEachOther(phone, rtp);
-    await phone.run('window.early?.pause()');
     await trunk.answer(invite, rtp);
     await phone.reaches('active');
     await hearEachOther(phone, rtp);

@@ -66,7 +66,7 @@ class Bench:
     def capacity(self) -> None:
         """Raises the load until packets are lost, calls are refused, or the generator cannot keep up."""
         curves = {}
-        for work, is_opus, steps in (("relayed", False, [100, 300, 600, 800, 1000, 1300, 1600, 2000, 2500]), ("transcoded", True, [20, 25, 30, 40, 60, 90, 120, 150, 200, 300])):
+        for work, is_opus, steps in (("relayed", False, [100, 300, 600, 800, 1000, 1300, 1600, 2000, 2500]), ("transcoded", True, [20, 40, 60, 120, 150, 200, 300])):
             limits = []
             for name in self.names:
                 held, why = [], "the largest load tried"

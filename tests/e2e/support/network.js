@@ -15,8 +15,9 @@ export async function addHost(t, net, router) {
   const keeper = start(t, 'unshare', ['--net', 'sh', '-c', 'echo ready; exec cat']);
   await keeper.prints(/ready/);
   const host = { ip: `${net}.2`, link: `link${++links}`, prefix: ['nsenter', `--target=${keeper.child.pid}`, '--net'] };
-  sh(`ip link add ${host.link} type veth peer name eth0 netns ${keeper.child.pid}; ip address add ${net}.1/24 dev ${host.link}; ip link set ${host.link} up`, router);
-  sh(`ip link set lo up; ip address add ${host.ip}/24 dev eth0; ip link set eth0 up; ip route add default via ${net}.1`, host);
+  // With no IPv6 link-local address, which would appear a second later and make Chromium drop its connections.
+  sh(`ip link add ${host.link} type veth peer name eth0 netns ${keeper.child.pid}; ip address add ${net}.1/24 dev ${host.link}; ip link set ${host.link} addrgenmode none; ip link set ${host.link} up`, router);
+  sh(`ip link set lo up; ip address add ${host.ip}/24 dev eth0; ip link set eth0 addrgenmode none; ip link set eth0 up; ip route add default via ${net}.1`, host);
   cleanUp(t, () => sh(`ip link delete ${host.link}`, router));
   return host;
 }

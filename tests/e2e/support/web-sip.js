@@ -71,7 +71,7 @@ export const sipJs = (browser = 'chromium') => async (t) => {
     const enters = (state) => () => (window.state = state);
     const user = new window.SimpleUser('ws://127.0.0.1:8080/sip', {
       aor: 'sip:alice@gw.test',
-      media: { remote: { audio: new Audio() } },
+      media: { remote: { audio: (window.speaker = new Audio()) } },
       userAgentOptions: { authorizationPassword: password, logLevel: 'warn', sessionDescriptionHandlerFactoryOptions: { peerConnectionConfiguration: { iceServers: [] } } },
       delegate: { onRegistered: enters('registered'), onCallReceived: enters('incoming'), onCallAnswered: enters('active'), onCallHangup: enters('ended'), onCallHold: (held) => (window.held = held) },
     });
