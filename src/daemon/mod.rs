@@ -13,6 +13,7 @@ mod hep;
 mod hub;
 mod logging;
 mod media;
+mod memory;
 mod records;
 mod service;
 mod settings;

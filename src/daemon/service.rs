@@ -21,7 +21,7 @@ use super::media::{self, Workers};
 use super::records::RecordWriter;
 use super::settings::Settings;
 use super::state_file::StateFile;
-use super::{bind, clock, logging, sip_transport, systemd, telemetry, web};
+use super::{bind, clock, logging, memory, sip_transport, systemd, telemetry, web};
 use crate::call::{Gateway, Overview};
 use crate::config::{Config, ConfigError};
 use crate::media::{BridgeId, Event, Identity};
@@ -229,6 +229,9 @@ impl Service {
         self.metrics.run_upkeep();
         self.sockets.refresh_addresses();
         let Overview { refusal, calls, browsers, phones, .. } = self.gateway.overview();
+        if calls == 0 {
+            memory::give_back();
+        }
         let state = refusal.unwrap_or_else(|| "Taking calls".into());
         self.systemd.report(
             format!("{state}: {calls} calls, {browsers} browsers, {phones} phones"),

@@ -19,7 +19,7 @@ import { sleep, until } from './support/wait.js';
 const CARRIER_IP = '10.80.1.1';
 const TOKEN_SECRET = 'a secret of thirty-two characters or more';
 const CONFIG = {
-  user: ['alice', 'bob', 'carol', 'dave'].map((name) => ({ name, password: PASSWORD })),
+  user: ['alice', 'bob', 'carol', 'dave', 'erin'].map((name) => ({ name, password: PASSWORD })),
   trunk: [{ name: 'pstn', address: `udp://${CARRIER_IP}:5070`, accept_from: [`${CARRIER_IP}:5070`] }],
   route: [{ match: '9*', to: ['trunk:pstn'] }],
   auth: { token_secret: TOKEN_SECRET },
@@ -188,7 +188,7 @@ test('a killed node costs only the calls through it, and another takes over its 
   const account = { name: 'account', address: `udp://${HOST_IP}:5072`, username: 'us', password: 'secret', register: true };
   const starting = setUp(t, { trunk: [...CONFIG.trunk, account] });
   const holder = (await registrar.accepts('REGISTER')).from.address;
-  const { nodes, at } = await starting;
+  const { nodes, at, trunk } = await starting;
   assert.equal(holder, nodes[0].ip);
   const [alice, bob, carol, dave] = [await at(0, 'alice', 600), await at(1, 'bob', 900), await at(1, 'carol', 1200), await at(2, 'dave', 450)];
   assert.equal(await nodeOf(alice), holder);
@@ -196,6 +196,8 @@ test('a killed node costs only the calls through it, and another takes over its 
   await connect(carol, 'dave', dave);
   assert.equal(registrar.requests('REGISTER').length, 1);
 
+  trunk.gateway.address = nodes[1].ip;
+  const stopLoad = await startLoad(t, trunk, await at(2, 'erin', 750), 'erin');
   const killedAt = Date.now();
   await nodes[0].stop();
   await until('alice to be at another node', async () => (await nodeOf(alice)) !== holder);
@@ -205,6 +207,7 @@ test('a killed node costs only the calls through it, and another takes over its 
   await bob.sees('[lost.id, lost.ending?.code]', [lost, 'node_lost']);
   assert.notEqual((await registrar.accepts('REGISTER')).from.address, holder);
   await hearEachOther(carol, dave);
+  assert.deepEqual([...new Set(await stopLoad())], ['200 OK']);
   await Promise.all([bob.hangUp(), carol.hangUp()]);
   await areIdle(nodes.slice(1));
 });
@@ -215,6 +218,8 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   const [alice, bob, carol, dave] = [await at(0, 'alice', 600), await at(1, 'bob', 900), await at(2, 'carol', 1200), await at(2, 'dave', 450)];
   await connect(alice, 'bob', bob);
   const phone = await openBehindDispatcher(t, 5082);
+  cluster.trunk.gateway.address = nodes[2].ip;
+  const stopLoad = await startLoad(t, cluster.trunk, await at(2, 'erin', 750), 'erin');
   await cluster.redis.stop();
   await Promise.all(nodes.map((node) => node.prints(/cannot use Redis/)));
   await connect(carol, 'dave', dave);
@@ -222,7 +227,8 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   // Longer than any entry or probe lasts.
   await sleep(7000);
   await cluster.restartRedis();
-  await until('the directory to be rebuilt', () => redis('keys', '*:user:*').trim().split('\n').length === 4);
+  await until('the directory to be rebuilt', () => redis('keys', '*:user:*').trim().split('\n').length === 5);
+  assert.deepEqual([...new Set(await stopLoad())], ['200 OK']);
   await Promise.all([hearEachOther(alice, bob), hearEachOther(carol, dave)]);
   await Promise.all([alice.hangUp(), carol.hangUp()]);
   await connect(dave, 'alice', alice);

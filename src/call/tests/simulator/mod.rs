@@ -249,8 +249,9 @@ fn play_seeds(seeds: impl Iterator<Item = u64>) -> Tally {
 }
 
 #[test]
-fn packets_kept_from_a_new_port_are_not_played_after_later_ones() {
-    assert_eq!(play_seeds([160_829, 180_716].into_iter()).calls, 2);
+fn rare_races_stay_mended() {
+    // Twice, packets kept from a new port that later ones have overtaken; then a transcoded source whose time leaps.
+    assert_eq!(play_seeds([160_829, 180_716, 410_709].into_iter()).calls, 3);
 }
 
 #[test]
