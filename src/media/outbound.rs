@@ -7,7 +7,7 @@ use super::audio::codec::{self, Encoder, MAX_PAYLOAD};
 use super::audio::generator::{Generator, Sound};
 use super::audio::transcoder::Transcoder;
 use super::keys::{KeyWriter, Press};
-use super::rtp::Header;
+use super::rtp::{Header, timestamp_step};
 use super::stream::Stream;
 use super::{Dropped, Sending, Source};
 use crate::config::Codec;
@@ -194,10 +194,13 @@ impl Outbound {
             }
             let Some((_, encoder)) = encoder.as_mut().filter(|_| !is_muted) else { return };
             encoder.expect_loss(self.reported_loss_percent);
-            let timestamp = pause_ms.map_or_else(
-                || stream.splice_time(now),
-                |ms| stream.end_time().wrapping_add(ms * (clock_rate / 1000)),
-            );
+            let by_clock = stream.splice_time(now);
+            // A source's pause counts only as far as the clock bears it out.
+            let is_believable = |time: &u32| {
+                pause_ms == Some(0) || timestamp_step(by_clock, *time) <= i64::from(clock_rate / 5)
+            };
+            let by_source = pause_ms.map(|ms| stream.end_time().wrapping_add(ms * (clock_rate / 1000)));
+            let timestamp = by_source.filter(is_believable).unwrap_or(by_clock);
             if let Some(payload) = encoder.encode(samples, &mut [0; MAX_PAYLOAD]) {
                 let header = Header {
                     marker: pause_ms != Some(0),

@@ -8,8 +8,7 @@ use super::rtp::{Header, sequence_step, ticks, timestamp_step};
 use crate::random::Random;
 
 /// A source whose timestamps and the clock disagree by more than this, in milliseconds, has jumped.
-/// With what a transcoder may hold back on top, our own stream keeps within half a second of the clock.
-const MAX_SKEW_MS: i64 = 350;
+const MAX_SKEW_MS: i64 = 500;
 /// A longer gap in sequence is past concealing, so it is not passed on.
 const MAX_GAP: i64 = 8;
 
