@@ -168,7 +168,7 @@ impl Echo {
                 keys: None,
             }),
             direction: agreement.direction(),
-            receive: agreement.receivable(),
+            receive: agreement.receivable().into(),
             send: agreement.sending(),
             video: None,
             report_interval: None,

@@ -3,12 +3,12 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use bytes::BytesMut;
-
 use super::inbound::Heard;
 use super::keys::Press;
 use super::{Claim, Command, Context, Dropped, Endpoint, EndpointId, Event, PeerId, Socket, Source};
 use crate::timers::is_due;
+
+const CACHE_LINE: usize = 64;
 
 #[derive(Default)]
 pub struct Bridge {
@@ -23,6 +23,14 @@ impl Bridge {
     /// The even ports of its legs.
     pub fn ports(&self) -> impl Iterator<Item = (EndpointId, u16)> {
         self.endpoints.iter().filter_map(|endpoint| Some((endpoint.id, endpoint.port()?)))
+    }
+
+    /// A call's state leaves the cache between its packets. Fetched all at once, it costs one wait and not dozens.
+    pub(super) fn prefetch(&self) {
+        let endpoints = &self.endpoints[..self.endpoints.len().min(2)];
+        for offset in (0..size_of_val(endpoints)).step_by(CACHE_LINE) {
+            branches::prefetch_read_data::<_, 1>(endpoints.as_ptr().wrapping_byte_add(offset));
+        }
     }
 
     fn position(&self, id: EndpointId) -> Option<usize> {
@@ -110,20 +118,24 @@ impl Bridge {
         packet: &[u8],
         cx: &mut Context,
     ) -> Result<(), Dropped> {
-        let mut plain = BytesMut::new();
-        let Some((peer, heard)) = self.endpoints[index].receive((socket, from), packet, &mut plain, cx)?
-        else {
-            return Ok(());
-        };
+        let mut plain = std::mem::take(&mut cx.shared.plain);
+        let outcome = self.endpoints[index].receive((socket, from), packet, &mut plain, cx);
+        let outcome = outcome
+            .map(|heard| heard.into_iter().for_each(|(peer, heard)| self.pass_on(index, peer, heard, cx)));
+        cx.shared.plain = plain;
+        outcome
+    }
+
+    /// Gives what a peer has sent to whoever hears or sees it.
+    fn pass_on(&mut self, index: usize, peer: usize, heard: Heard, cx: &mut Context) {
         if matches!(heard, Heard::Video(..) | Heard::KeyFrameRequest) {
-            self.pass_video(index, &heard, cx);
-            return Ok(());
+            return self.pass_video(index, &heard, cx);
         }
         let (speaker, listener) = self.wiring(index, peer);
         if let Heard::Audio(frame) = &heard {
             self.endpoints[index].peers[peer].inbound.note_audio(cx.now, frame, listener.is_some());
         }
-        let Some(listener) = listener else { return Ok(()) };
+        let Some(listener) = listener else { return };
         let endpoint = &mut self.endpoints[listener];
         match heard {
             Heard::Video(..) | Heard::KeyFrameRequest => {}
@@ -142,7 +154,6 @@ impl Bridge {
                     .for_each(|press| self.deliver_press(speaker, listener, press, cx));
             }
         }
-        Ok(())
     }
 
     /// The other leg's endpoint for video. Two legs see each other if either hears the other, since

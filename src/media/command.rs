@@ -3,6 +3,8 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 use super::{Fingerprint, IceCredentials, Key, Quality, SdesKey, VideoSettings};
 use crate::config::{Codec, Latch, Tone};
 use crate::sdp::Direction;
@@ -83,7 +85,7 @@ pub struct PeerSettings {
     pub transport: PeerTransport,
     /// As seen from the gateway.
     pub direction: Direction,
-    pub receive: Vec<Format>,
+    pub receive: SmallVec<[Format; 8]>,
     pub send: Sending,
     pub video: Option<VideoSettings>,
     /// The mean time between our RTCP reports, if the peer takes any.

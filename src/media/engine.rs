@@ -42,7 +42,8 @@ pub(super) struct Shared {
     pub identity: Identity,
     pub random: Random,
     pub opus_complexity: u8,
-    /// Where outgoing packets are put together.
+    /// Where incoming packets are decrypted, and outgoing ones put together.
+    pub plain: Vec<u8>,
     pub packet: Vec<u8>,
     started: (Instant, Duration),
 }
@@ -81,6 +82,7 @@ impl Engine {
                 identity,
                 random,
                 opus_complexity,
+                plain: Vec::new(),
                 packet: Vec::new(),
                 started: (now, unix_time),
             },
@@ -245,6 +247,7 @@ impl Engine {
         step: impl FnOnce(&mut Bridge, &mut Context) -> T,
     ) -> Option<T> {
         let bridge = self.bridges.get_mut(&id)?;
+        bridge.prefetch();
         let mut cx = Context { now, bridge: id, wire, shared: &mut self.shared };
         let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| step(bridge, &mut cx))) else {
             for endpoint in std::mem::take(&mut bridge.endpoints) {

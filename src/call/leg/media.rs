@@ -185,7 +185,7 @@ impl Leg {
             video: None,
             transport,
             direction,
-            receive: agreement.receivable(),
+            receive: agreement.receivable().into(),
             send,
             report_interval: agreement.report_interval(),
             is_answered: self.is_fork_answered(index),

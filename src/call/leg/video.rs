@@ -56,7 +56,7 @@ impl Leg {
         let settings = PeerSettings {
             transport,
             direction: Direction::INACTIVE,
-            receive: Vec::new(),
+            receive: Default::default(),
             timeout: None,
             video,
             ..audio.clone()

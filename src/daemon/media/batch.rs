@@ -24,13 +24,15 @@ fn header(
     header
 }
 
-/// The headers point into the other three, whose heap storage never moves or changes in length.
+/// The headers point into the three vectors before them, whose heap storage never moves or changes in length.
 pub struct Inbox {
     buffers: Vec<[u8; MAX_DATAGRAM]>,
     addresses: Vec<libc::sockaddr_in6>,
     _vectors: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     filled: usize,
+    /// A byte longer, to tell when a datagram did not fit.
+    single: [u8; MAX_DATAGRAM + 1],
 }
 
 impl Inbox {
@@ -53,7 +55,7 @@ impl Inbox {
             )
         };
         let headers = (0..CAPACITY).map(header).collect();
-        Self { buffers, addresses, _vectors: vectors, headers, filled: 0 }
+        Self { buffers, addresses, _vectors: vectors, headers, filled: 0, single: [0; _] }
     }
 
     /// Takes what is waiting on the socket, up to `most`, and returns how many that was.
@@ -74,6 +76,13 @@ impl Inbox {
         };
         self.filled = count.max(0) as usize;
         self.filled
+    }
+
+    /// Takes one datagram, for much less than `fill` costs.
+    pub fn take_one(&mut self, socket: &UdpSocket) -> Option<(SocketAddr, &[u8])> {
+        let buffer = &mut self.single;
+        let (length, from) = socket.recv_from(buffer).ok()?;
+        Some((from, &buffer[..if length > MAX_DATAGRAM { 0 } else { length }]))
     }
 
     /// A datagram that was cut short comes out empty.

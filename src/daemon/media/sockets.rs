@@ -23,12 +23,18 @@ struct Shared {
     outbox: Outbox,
 }
 
+struct Port {
+    socket: UdpSocket,
+    /// The worker's round in which it last had a packet.
+    ready_in: u32,
+}
+
 pub struct Sockets {
     /// Level-triggered, so that a socket with one packet costs one read and not two.
     pub epoll: Epoll,
     shared: Vec<Shared>,
     pub streams: HashMap<SocketAddr, mpsc::Sender<Vec<u8>>>,
-    by_port: FxHashMap<u16, UdpSocket>,
+    by_port: FxHashMap<u16, Port>,
     ports_of: FxHashMap<EndpointId, u16>,
     post: Arc<Post>,
     send_failures: metrics::Counter,
@@ -55,13 +61,14 @@ impl Sockets {
         })
     }
 
-    pub fn get(&self, token: u64) -> Option<(Socket, &UdpSocket)> {
-        match u16::try_from(token) {
-            Ok(port) => Some((Socket::Port(port), self.by_port.get(&port)?)),
-            Err(_) => {
-                Some((Socket::Shared, &self.shared.get(token.checked_sub(FIRST_SHARED)? as usize)?.socket))
-            }
-        }
+    pub fn shared(&self, token: u64) -> Option<&UdpSocket> {
+        Some(&self.shared.get(token.checked_sub(FIRST_SHARED)? as usize)?.socket)
+    }
+
+    /// A port that is ready in this round, and whether it was in the last round too.
+    pub fn ready_port(&mut self, port: u16, round: u32) -> Option<(&UdpSocket, bool)> {
+        let Port { socket, ready_in } = self.by_port.get_mut(&port)?;
+        Some((socket, std::mem::replace(ready_in, round).wrapping_add(1) == round))
     }
 
     /// Takes over one endpoint's pair of sockets, if it has any.
@@ -71,13 +78,14 @@ impl Sockets {
                 log::error!("cannot watch RTP port {port}: {error}");
             }
             self.ports_of.insert(endpoint, port & !1);
-            self.by_port.insert(port, socket);
+            self.by_port.insert(port, Port { socket, ready_in: 0 });
         }
     }
 
     pub fn take(&mut self, endpoint: EndpointId) -> PortSockets {
         let ports = self.ports_of.remove(&endpoint).into_iter().flat_map(|port| [port, port + 1]);
-        let sockets: PortSockets = ports.filter_map(|port| self.by_port.remove_entry(&port)).collect();
+        let sockets: PortSockets =
+            ports.filter_map(|port| Some((port, self.by_port.remove(&port)?.socket))).collect();
         for (_, socket) in &sockets {
             // It fails only for a socket that `add` could not watch.
             let _ = self.epoll.delete(socket);
@@ -96,7 +104,7 @@ impl Wire for Sockets {
     fn send(&mut self, socket: Socket, to: SocketAddr, packet: &[u8]) {
         match socket {
             Socket::Port(port) => {
-                if self.by_port.get(&port).is_none_or(|socket| socket.send_to(packet, to).is_err()) {
+                if self.by_port.get(&port).is_none_or(|own| own.socket.send_to(packet, to).is_err()) {
                     self.send_failures.increment(1);
                 }
             }

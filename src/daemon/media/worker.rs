@@ -17,7 +17,7 @@ use super::load::LoadMeter;
 use super::sockets::{BELL, Sockets};
 use super::{Mailbox, Message, Parcel, Post};
 use crate::daemon::clock;
-use crate::media::{BridgeId, Command, Dropped, Engine, Identity, Protocol, Socket};
+use crate::media::{BridgeId, Command, Dropped, Engine, Identity, Protocol, Route, Socket};
 
 const TICK: Duration = Duration::from_millis(2);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
@@ -37,6 +37,7 @@ pub struct Worker {
     /// The bridges whose home this is, and that have moved.
     moved: FxHashMap<BridgeId, usize>,
     meter: LoadMeter,
+    round: u32,
 }
 
 impl Worker {
@@ -65,6 +66,7 @@ impl Worker {
                         sockets,
                         moved: FxHashMap::default(),
                         meter: LoadMeter::new(now),
+                        round: 0,
                     }
                     .run();
                 }
@@ -90,6 +92,7 @@ impl Worker {
             while let Some(message) = self.early_mail.take().or_else(|| self.mail.try_recv().ok()) {
                 self.handle_message(now, message);
             }
+            self.round = self.round.wrapping_add(1);
             ready[..count].iter().for_each(|event| self.read(now, event.data(), &mut inbox));
             self.sockets.flush();
 
@@ -133,25 +136,45 @@ impl Worker {
     }
 
     fn read(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {
-        if token == BELL {
+        match u16::try_from(token) {
+            Ok(port) => self.read_port(now, port, inbox),
             // Reading silences it; the mail has been seen to.
-            let _ = self.mailbox().bell.read();
-            return;
+            Err(_) if token == BELL => _ = self.mailbox().bell.read(),
+            Err(_) => self.read_shared(now, token, inbox),
         }
+    }
+
+    /// Audio leaves one packet on a port. Only a port that is ready again at once is worth asking for more.
+    fn read_port(&mut self, now: Instant, port: u16, inbox: &mut Inbox) {
+        let Some((socket, is_busy)) = self.sockets.ready_port(port, self.round) else { return };
+        if is_busy {
+            inbox.fill(socket, MAX_PORT_PACKETS);
+            inbox
+                .datagrams()
+                .for_each(|(from, packet)| self.take_in(now, (Socket::Port(port), from), packet));
+        } else if let Some((from, packet)) = inbox.take_one(socket) {
+            self.take_in(now, (Socket::Port(port), from), packet);
+        }
+    }
+
+    fn read_shared(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {
         for _ in 0..MAX_SHARED_BATCHES {
-            let Some((name, socket)) = self.sockets.get(token) else { return };
-            let count =
-                inbox.fill(socket, if name == Socket::Shared { batch::CAPACITY } else { MAX_PORT_PACKETS });
-            for (from, packet) in inbox.datagrams() {
-                if let Some(claim) = self.engine.handle_packet(now, name, from, packet, &mut self.sockets) {
-                    self.post
-                        .hand_over(&claim, (name, from), packet.to_vec(), Some(self.index))
-                        .unwrap_or_else(Dropped::count);
-                }
-            }
+            let count = self.sockets.shared(token).map_or(0, |socket| inbox.fill(socket, batch::CAPACITY));
+            inbox
+                .datagrams()
+                .take(count)
+                .for_each(|(from, packet)| self.take_in(now, (Socket::Shared, from), packet));
             if count < batch::CAPACITY {
                 return;
             }
+        }
+    }
+
+    fn take_in(&mut self, now: Instant, route: Route, packet: &[u8]) {
+        if let Some(claim) = self.engine.handle_packet(now, route.0, route.1, packet, &mut self.sockets) {
+            self.post
+                .hand_over(&claim, route, packet.to_vec(), Some(self.index))
+                .unwrap_or_else(Dropped::count);
         }
     }
 

@@ -7,13 +7,15 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use smallvec::SmallVec;
+
 use super::inbound::{Inbound, MAX_ONSET};
 use super::outbound::Outbound;
 use super::rtcp::Reports;
 use super::stream::Stream;
 use super::transport::dtls::Progress;
 use super::transport::latch::Paths;
-use super::transport::srtp::Decrypter;
+use super::transport::srtp::{Decrypter, Encrypter};
 use super::transport::webrtc::WebRtc;
 use super::video::Video;
 use super::{
@@ -55,17 +57,18 @@ struct RtpPort {
     sending_key: Option<SdesKey>,
 }
 
+/// What a relayed packet needs lies inline, so that [`Bridge::prefetch`](super::Bridge::prefetch) finds it all.
 pub struct Endpoint {
     pub id: EndpointId,
     /// The same, unless this is the second endpoint that plain RTP needs for a leg's video.
     pub(super) leg: EndpointId,
     link: Link,
-    pub(super) peers: Vec<Peer>,
+    pub(super) peers: SmallVec<[Peer; 1]>,
     /// The fork that we send to, and what it hears.
     pub(super) feed: Option<(u64, Source)>,
     pub(super) outbound: Outbound,
     pub(super) video: Option<Box<Video>>,
-    encrypter: Option<rtc_srtp::context::Context>,
+    encrypter: Option<Encrypter>,
     reports: Reports,
     /// The last sign of life from a peer that has shown that it gives such signs even when mute.
     alive_at: Option<Instant>,
@@ -94,7 +97,7 @@ impl Endpoint {
             leg,
             video: None,
             link,
-            peers: Vec::new(),
+            peers: SmallVec::new(),
             feed: None,
             outbound: Outbound::new(Stream::new(ssrc, &mut cx.shared.random), cx.shared.opus_complexity),
             encrypter: None,
@@ -160,30 +163,22 @@ impl Endpoint {
             }
             _ => return early,
         }
-        let (old_key, peer) = match self.peers.iter().position(|peer| peer.fork == fork) {
+        let (index, old_key) = match self.peers.iter().position(|peer| peer.fork == fork) {
             Some(index) => {
-                let peer = &mut self.peers[index];
-                let old_key = peer.sdes_keys().map(|keys| keys.remote.clone());
-                peer.settings = settings;
-                (old_key, peer)
+                let old_key = self.peers[index].sdes_keys().map(|keys| keys.remote.clone());
+                self.peers[index].settings = settings;
+                (index, old_key)
             }
             None => {
-                self.peers.reserve_exact(1);
-                (
-                    None,
-                    self.peers.push_mut(Peer {
-                        fork,
-                        settings,
-                        decrypter: None,
-                        inbound: Inbound::default(),
-                    }),
-                )
+                self.peers.push(Peer { fork, settings, decrypter: None, inbound: Inbound::default() });
+                (self.peers.len() - 1, None)
             }
         };
+        let (peer, crypto) = (&mut self.peers[index], cx.shared.identity.crypto());
         match (old_key, peer.sdes_keys()) {
             (Some(old), Some(new)) if old.is_same_key(&new.remote) => {}
             (None, None) => {}
-            (_, new) => peer.decrypter = new.map(|keys| Decrypter::new(keys.remote.master())),
+            (_, new) => peer.decrypter = new.map(|keys| Decrypter::new(keys.remote.master(), crypto)),
         }
         // The peer gets a fresh period to show life under the new terms.
         self.alive_at = self.alive_at.map(|_| cx.now);
@@ -193,6 +188,7 @@ impl Endpoint {
 
     pub(super) fn remove_peer(&mut self, fork: u64, cx: &mut Context) {
         self.peers.retain(|peer| peer.fork != fork);
+        self.peers.shrink_to_fit();
         if let Link::Rtp(rtp) = &mut self.link {
             rtp.paths.remove(fork);
         }
@@ -212,7 +208,7 @@ impl Endpoint {
         if let (Link::Rtp(rtp), Some(listener)) = (&mut self.link, listener) {
             let key = listener.sdes_keys().map(|keys| &keys.local);
             if !matches!((key, &rtp.sending_key), (Some(new), Some(old)) if new.is_same_key(old)) {
-                self.encrypter = key.and_then(|key| key.master().context(cx.shared.identity.crypto()));
+                self.encrypter = key.map(|key| Encrypter::new(key.master(), cx.shared.identity.crypto()));
                 rtp.sending_key = key.cloned();
             }
         }
@@ -276,9 +272,10 @@ impl Endpoint {
             Progress::Pending => {}
             Progress::WrongFingerprint => cx.report(Event::Lost(self.id, Loss::WrongFingerprint)),
             Progress::Done { local, remote } => {
-                self.encrypter = local.context(cx.shared.identity.crypto());
+                let crypto = cx.shared.identity.crypto();
+                self.encrypter = Some(Encrypter::new(local, crypto));
                 for peer in &mut self.peers {
-                    peer.decrypter = Some(Decrypter::new(remote.clone()));
+                    peer.decrypter = Some(Decrypter::new(remote.clone(), crypto));
                 }
                 self.video.iter_mut().for_each(|video| video.splice());
                 self.refresh(cx);

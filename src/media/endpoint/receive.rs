@@ -2,8 +2,6 @@
 
 use std::net::SocketAddr;
 
-use bytes::BytesMut;
-
 use super::{Endpoint, Link};
 use crate::media::inbound::{Heard, MAX_ONSET_PACKETS};
 use crate::media::rtp::{Header, Protocol};
@@ -29,7 +27,7 @@ impl Endpoint {
         &mut self,
         route: Route,
         packet: &'a [u8],
-        plain: &'a mut BytesMut,
+        plain: &'a mut Vec<u8>,
         cx: &mut Context,
     ) -> Result<Option<(usize, Heard<'a>)>, Dropped> {
         let protocol = Protocol::of(packet).ok_or(Dropped::Malformed)?;
@@ -41,7 +39,7 @@ impl Endpoint {
         let index = self.peers.iter().position(|peer| Some(peer.fork) == fork).ok_or(Dropped::Stray)?;
         let clear: &[u8] = match &mut self.peers[index].decrypter {
             Some(decrypter) => {
-                *plain = decrypter.decrypt(protocol, packet, cx.shared.identity.crypto())?;
+                decrypter.decrypt(protocol, packet, plain, cx.shared.identity.crypto())?;
                 plain
             }
             None => packet,

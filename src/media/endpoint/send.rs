@@ -2,11 +2,10 @@
 
 use std::time::Instant;
 
-use rtc_srtp::context::Context as Encrypter;
-
 use super::{Endpoint, Link};
 use crate::media::outbound::{Emit, Outbound};
 use crate::media::rtp::Header;
+use crate::media::transport::srtp::Encrypter;
 use crate::media::video::Video;
 use crate::media::{Context, Event, PeerId, Route, Socket, VideoSettings, cname};
 use crate::timers::is_due;
@@ -18,11 +17,10 @@ fn send_rtp(
     encrypter: &mut Option<Encrypter>,
     cx: &mut Context,
 ) {
-    header.write(payload, &mut cx.shared.packet);
-    match encrypter.as_mut().map(|encrypter| encrypter.encrypt_rtp(&cx.shared.packet)) {
-        Some(Ok(encrypted)) => cx.wire.send(socket, to, &encrypted),
-        Some(Err(_)) => {}
-        None => cx.wire.send(socket, to, &cx.shared.packet),
+    let (packet, crypto) = (&mut cx.shared.packet, cx.shared.identity.crypto());
+    header.write(payload, packet);
+    if encrypter.as_mut().is_none_or(|encrypter| encrypter.encrypt_rtp(packet, crypto).is_some()) {
+        cx.wire.send(socket, to, packet);
     }
 }
 
@@ -134,7 +132,9 @@ impl Endpoint {
             }
         };
         match &mut self.encrypter {
-            Some(encrypter) => cx.wire.send(socket, to, &encrypter.encrypt_rtcp(compound).ok()?),
+            Some(encrypter) => {
+                cx.wire.send(socket, to, &encrypter.encrypt_rtcp(compound, cx.shared.identity.crypto())?)
+            }
             None => cx.wire.send(socket, to, compound),
         }
         Some(())

@@ -7,6 +7,7 @@ mod latching;
 mod reports;
 mod secure;
 mod sound;
+mod srtp;
 mod video;
 
 use std::net::{Ipv4Addr, SocketAddr};

@@ -5,7 +5,7 @@ use rtc_stun::message::{BINDING_REQUEST, Message, Setter};
 
 use super::*;
 use crate::media::transport::dtls::{Handshake, Progress};
-use crate::media::transport::srtp::{Decrypter, MasterKey};
+use crate::media::transport::srtp::MasterKey;
 
 fn ice() -> IceCredentials {
     IceCredentials::generate(&mut random::seeded(5))
@@ -96,8 +96,10 @@ fn handshakes_finish_in_both_roles_with_a_fifth_of_packets_lost() {
         let (_, receiving) = shake_hands(&mut rig, &browser, is_browser_client, 0.2, seed)
             .unwrap_or_else(|| panic!("seed {seed} stalled"));
         rig.speak(7, 1);
-        let plain = Decrypter::new(receiving)
-            .decrypt(Protocol::Rtp, &rig.out.sent.last().unwrap().bytes, browser.crypto())
+        let plain = receiving
+            .context(browser.crypto())
+            .unwrap()
+            .decrypt_rtp(&rig.out.sent.last().unwrap().bytes)
             .unwrap();
         assert_eq!(plain[12..], [7; 160]);
     }
@@ -164,8 +166,12 @@ fn only_authentic_packets_from_checked_addresses_count_and_dtls_outlives_an_ice_
 
 #[test]
 fn srtp_survives_a_hold_after_the_sequence_has_wrapped_and_an_ssrc_that_comes_back() {
+    [SdesSuite::AesCm128Sha1_80, SdesSuite::AesGcm128].into_iter().for_each(hold_after_a_wrap);
+}
+
+fn hold_after_a_wrap(suite: SdesSuite) {
     let mut random = random::seeded(1);
-    let [ours, theirs] = [(); 2].map(|()| SdesKey::generate(1, SdesSuite::AesCm128Sha1_80, &mut random));
+    let [ours, theirs] = [(); 2].map(|()| SdesKey::generate(1, suite, &mut random));
     let secured = |peer, direction| {
         let mut settings = PeerSettings { direction, ..settings(peer, Codec::Pcmu) };
         rtp_of(&mut settings).keys = Some(SdesKeys { local: ours.clone(), remote: theirs.clone() });
@@ -173,19 +179,14 @@ fn srtp_survives_a_hold_after_the_sequence_has_wrapped_and_an_ssrc_that_comes_ba
     };
     let mut rig = Rig::new(secured(LISTENER, Direction::SENDRECV));
     rig.set(SPEAKER, secured(SPEAKER, Direction::SENDRECV));
-    let (mut sender, mut receiver) =
-        (theirs.master().context(rig.identity.crypto()).unwrap(), Decrypter::new(ours.master()));
+    let [mut sender, mut receiver] =
+        [&theirs, &ours].map(|key| key.master().context(rig.identity.crypto()).unwrap());
     let mut talk = |rig: &mut Rig, ssrc, packets| {
         rig.next.ssrc = ssrc;
         for _ in 0..packets {
             let packet = sender.encrypt_rtp(&rig.packet(0, &[5; 160], 160)).unwrap();
             rig.hear(&packet);
-            assert_eq!(
-                receiver
-                    .decrypt(Protocol::Rtp, &rig.out.sent.pop().unwrap().bytes, rig.identity.crypto())
-                    .unwrap()[12..],
-                [5; 160]
-            );
+            assert_eq!(receiver.decrypt_rtp(&rig.out.sent.pop().unwrap().bytes).unwrap()[12..], [5; 160]);
             rig.wait(20);
         }
     };

@@ -8,6 +8,8 @@ use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use smallvec::SmallVec;
+
 use crate::config::Latch;
 use crate::media::RtpPeer;
 use crate::media::rtp::{Header, sequence_step};
@@ -73,7 +75,7 @@ impl Path {
 /// The paths of all the forks that share one port.
 #[derive(Default)]
 pub struct Paths {
-    paths: Vec<Path>,
+    paths: SmallVec<[Path; 1]>,
     /// Former sources, which may go on sending; `true` if an SDP named them, so that they are
     /// surely nobody else's.
     retired: VecDeque<(SocketAddr, bool)>,
@@ -115,6 +117,7 @@ impl Paths {
     pub fn remove(&mut self, fork: u64) {
         let Some(index) = self.paths.iter().position(|path| path.fork == fork) else { return };
         let path = self.paths.remove(index);
+        self.paths.shrink_to_fit();
         let named = path.peer.address.map(|address| (address, true));
         self.retired.extend(named.into_iter().chain(path.source.map(|source| (source.address, false))));
         self.retired.drain(..self.retired.len().saturating_sub(MAX_RETIRED));

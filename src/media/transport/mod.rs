@@ -3,9 +3,10 @@
 pub mod dtls;
 pub mod ice;
 pub mod latch;
+mod sdes;
 pub mod srtp;
 pub mod webrtc;
 
 pub use self::dtls::{Fingerprint, Identity};
 pub use self::ice::IceCredentials;
-pub use self::srtp::{SdesKey, SdesSuite};
+pub use self::sdes::{SdesKey, SdesSuite};

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use smallvec::SmallVec;
+
 use super::dtls::{Fingerprint, Handshake, Progress};
 use super::ice::{Check, IceCredentials};
 use crate::media::{Claim, Context, Dropped, Route};
@@ -15,7 +17,7 @@ pub struct WebRtc {
     /// After an ICE restart, the old path's consent checks go on until the new path works.
     previous_ice: Option<IceCredentials>,
     /// Chromium starts DTLS before it nominates, so any address that passed a check may send.
-    checked: Vec<Route>,
+    checked: SmallVec<[Route; 2]>,
     selected: Option<Route>,
     nominated: Option<Route>,
     expected: Option<(Vec<Fingerprint>, bool)>,
@@ -29,7 +31,7 @@ impl WebRtc {
         Self {
             ice,
             previous_ice: None,
-            checked: Vec::new(),
+            checked: SmallVec::new(),
             selected: None,
             nominated: None,
             expected: None,

@@ -1,84 +1,12 @@
-//! SRTP contexts, keyed by DTLS or by SDES (RFC 4568).
+//! SRTP keys that travel in the description (RFC 4568).
 
 use base64::Engine as _;
 use base64::engine::general_purpose::{STANDARD, STANDARD_NO_PAD};
-use bytes::BytesMut;
 use rand::RngExt;
-use rtc_crypto::RTCCrypto;
-use rtc_srtp::context::Context;
-use rtc_srtp::option::{srtcp_replay_protection, srtp_replay_protection};
 use rtc_srtp::protection_profile::ProtectionProfile;
 
-use crate::media::Dropped;
-use crate::media::rtp::{Header, Protocol};
+use super::srtp::MasterKey;
 use crate::random::Random;
-
-const REPLAY_WINDOW: usize = 128;
-const MAX_SSRCS: usize = 16;
-
-#[derive(Clone)]
-pub struct MasterKey {
-    pub profile: ProtectionProfile,
-    pub key_and_salt: Vec<u8>,
-}
-
-impl MasterKey {
-    pub fn context(&self, crypto: &dyn RTCCrypto) -> Option<Context> {
-        let (key, salt) = self.key_and_salt.split_at_checked(self.profile.key_len())?;
-        let (rtp, rtcp) = (srtp_replay_protection(REPLAY_WINDOW), srtcp_replay_protection(REPLAY_WINDOW));
-        Context::new(key, salt, self.profile, Some(rtp), Some(rtcp), crypto).ok()
-    }
-}
-
-/// Decrypts one peer's packets.
-///
-/// The library keeps state for every SSRC it is shown, genuine or not. So each SSRC gets a context
-/// of its own, which is kept only if its first packet is authentic.
-pub struct Decrypter {
-    key: MasterKey,
-    /// Most recently used last. An SSRC that pauses keeps its rollover count here.
-    by_ssrc: Vec<(u32, Context)>,
-}
-
-impl Decrypter {
-    pub fn new(key: MasterKey) -> Self {
-        Self { key, by_ssrc: Vec::new() }
-    }
-
-    pub fn decrypt(
-        &mut self,
-        protocol: Protocol,
-        packet: &[u8],
-        crypto: &dyn RTCCrypto,
-    ) -> Result<BytesMut, Dropped> {
-        let ssrc = match protocol {
-            Protocol::Rtcp => packet.get(4..).and_then(<[u8]>::first_chunk).copied().map(u32::from_be_bytes),
-            _ => Header::read(packet).map(|(header, _)| header.ssrc),
-        };
-        let ssrc = ssrc.ok_or(Dropped::Malformed)?;
-        let open = |context: &mut Context| {
-            let plain = if protocol == Protocol::Rtcp {
-                context.decrypt_rtcp(packet)
-            } else {
-                context.decrypt_rtp(packet)
-            };
-            plain.map_err(|_| Dropped::Unauthenticated)
-        };
-        if let Some(index) = self.by_ssrc.iter().rposition(|(known, _)| *known == ssrc) {
-            let plain = open(&mut self.by_ssrc[index].1)?;
-            self.by_ssrc[index..].rotate_left(1);
-            return Ok(plain);
-        }
-        let mut context = self.key.context(crypto).ok_or(Dropped::Unauthenticated)?;
-        let plain = open(&mut context)?;
-        if self.by_ssrc.len() == MAX_SSRCS {
-            self.by_ssrc.remove(0);
-        }
-        self.by_ssrc.reserve_exact(1);
-        self.by_ssrc.push((ssrc, context));
-        Ok(plain)
-    }
-}
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SdesSuite {
