@@ -46,6 +46,7 @@ groups:
         expr: |
           increase(ringbridge_calls_total{cause="fault"}[1h]) > 0
             or increase(ringbridge_records_spilled_total[1h]) > 0
+            or increase(ringbridge_log_lines_dropped_total[1h]) > 0
             or increase(ringbridge_reloads_total{result="refused"}[1h]) > 0
         labels: { severity: warning }
-        annotations: { summary: "A bug, a full disk or a bad configuration; see journalctl -u ringbridge -p err" }
+        annotations: { summary: "A bug, a full disk, a stalled log or a bad configuration; see journalctl -u ringbridge -p err" }

@@ -12,6 +12,7 @@ mod net;
 mod random;
 mod sdp;
 mod sip;
+mod table;
 mod timers;
 
 /// Runs the `ringbridge` command with the process's arguments and environment.

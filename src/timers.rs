@@ -6,6 +6,8 @@ use std::time::Instant;
 
 use rustc_hash::FxHashMap;
 
+use crate::table;
+
 /// At most one deadline for each key.
 pub struct Timers<K> {
     by_time: BTreeSet<(Instant, K)>,
@@ -23,7 +25,7 @@ impl<K: Copy + Ord + Hash> Timers<K> {
     pub fn set(&mut self, key: K, deadline: Option<Instant>) {
         let previous = match deadline {
             Some(at) => self.by_key.insert(key, at),
-            None => self.by_key.remove(&key),
+            None => table::remove(&mut self.by_key, &key),
         };
         if previous == deadline {
             return;

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 
 use super::services::Context;
 use crate::config::{Listener, Server};
-use crate::net::{self, Host, Scope, Transport};
+use crate::net::{self, Host, Scope};
 use crate::sip::Flow;
 
 impl Context<'_> {
@@ -74,10 +74,7 @@ impl Context<'_> {
             .min_by_key(fit)
             .map(|listener| listener.address)
             .or(server.transport.is_reliable().then_some(unbound))?;
-        let server_name = match (&server.host, server.transport) {
-            (Host::Name(name), Transport::Tls) => Some(name.as_str().into()),
-            _ => None,
-        };
+        let server_name = server.certificate_name();
         Some(Flow {
             transport: server.transport,
             local,
@@ -108,19 +105,19 @@ impl Context<'_> {
 
     /// Whether media may go to an address that a peer wrote in its SDP. If not, it waits for the
     /// peer's own packets to show the way.
-    pub fn may_send_media_to(&self, address: SocketAddr, signalling_ip: IpAddr, is_trunk: bool) -> bool {
+    pub fn may_send_media_to(&self, address: SocketAddr, signalling_ip: IpAddr, is_trusted: bool) -> bool {
         let (ip, port, config) = (address.ip(), address.port(), &self.config);
         if port < 1024 || Scope::of(ip) == Scope::Unusable {
             return false;
         }
         if !self.is_own_ip(ip) {
             // A user's phone must not aim media into a network that it is not in itself.
-            return is_trunk || net::is_reachable(ip, signalling_ip);
+            return is_trusted || net::is_reachable(ip, signalling_ip);
         }
         let is_our_service = port == config.media.webrtc_port
             || config.sip.listen.iter().any(|listener| listener.address.port() == port);
         // A call that a proxy sends back to us names one of our own RTP ports.
         !is_our_service
-            && (self.is_own_ip(signalling_ip) || is_trunk && config.media.rtp_ports.contains(port))
+            && (self.is_own_ip(signalling_ip) || is_trusted && config.media.rtp_ports.contains(port))
     }
 }

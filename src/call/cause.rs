@@ -4,6 +4,7 @@
 use std::fmt;
 
 use crate::sip::wire::reason_phrase;
+use crate::sip::{Request, Response};
 
 const MAX_REASON_CHARS: usize = 120;
 
@@ -109,6 +110,12 @@ impl Cause {
             300..400 | 405 | 415 | 420..=423 | 481 => 500,
             status => status,
         }
+    }
+
+    /// The response to a request that gets no further.
+    pub fn refusal(&self, request: &Request) -> Response {
+        let response = Response::to(&request.headers, self.failure_status()).with_reason(self.reason());
+        if response.status == 503 { response.with("Retry-After", "5") } else { response }
     }
 
     /// Lower is better to tell the caller (RFC 3261 16.7): 6xx, then the lowest class, and within

@@ -7,7 +7,7 @@ const NOTABLE_LOSS: f64 = 0.03;
 
 pub fn diagnose(record: &Record) -> Vec<String> {
     let reason = record.reason.as_deref().unwrap_or_default();
-    let ending = match (record.cause.unwrap_or_default(), record.status) {
+    let ending = match (record.cause.as_deref().unwrap_or_default(), record.status) {
         ("no_ack", _) => Some("No ACK came for our 200. The caller cannot reach the address in our Contact: check media.advertise and the firewall.".into()),
         ("bad_media", _) | (_, Some(488 | 606)) => Some(format!("No common codec or media security ({reason:?}): compare the descriptions with the codec lists and `srtp`.")),
         ("no_response" | "unreachable", _) => Some("The other side did not respond: check its address, DNS and the firewall.".into()),

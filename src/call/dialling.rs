@@ -26,7 +26,7 @@ pub struct Identity {
 impl Identity {
     pub fn of_number(number: &str, name: Option<&str>) -> Self {
         Self {
-            number: number[..number.floor_char_boundary(MAX_NUMBER_BYTES)].to_owned(),
+            number: shortened(number),
             name: name.map(|name| name.chars().take(MAX_NAME_CHARS).collect()),
             ..Self::default()
         }
@@ -66,6 +66,11 @@ pub struct Dial {
 
 impl Dial {
     pub const MAX_FORWARDS: u8 = 70;
+}
+
+/// As much of a number as is worth keeping.
+pub fn shortened(number: &str) -> String {
+    number[..number.floor_char_boundary(MAX_NUMBER_BYTES)].to_owned()
 }
 
 /// The headers that `sip.pass_headers` lets through, under the names it gives them.

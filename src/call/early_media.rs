@@ -1,11 +1,5 @@
-//! Chooses the one thing that a caller hears before the answer (RFC 3960).
-//!
-//! 1. A branch that is sending keeps the caller's ear. Only a branch with a newer description takes
-//!    it away, and only at the moment when it first sends, so two that both send cannot flap.
-//! 2. Otherwise the newest branch that is sending is heard.
-//! 3. If none is, and a branch is ringing or none has media at all, the gateway plays ringback.
-//! 4. The caller's voice and keys go to the branch that is heard, or else to the newest with media:
-//!    a menu may be listening in silence.
+//! Chooses the one thing that a caller hears before the answer (RFC 3960), by the four rules under
+//! "Early media" in `docs/sip-and-jsep.md`.
 
 use std::time::{Duration, Instant};
 

@@ -1,9 +1,10 @@
 //! The story of each call, told once in the log, in the metrics and in its record.
 
+use std::borrow::Cow;
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use rustc_hash::FxHashMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::cause::Cause;
 use super::dialling::Dial;
@@ -17,7 +18,7 @@ const RECORD_VERSION: u32 = 1;
 const MAX_LISTED: usize = 256;
 
 /// `docs/operations.md` describes the fields.
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record {
     version: u32,
     pub id: String,
@@ -28,7 +29,7 @@ pub struct Record {
     pub answered: Option<String>,
     pub ended: Option<String>,
     pub duration_seconds: f64,
-    pub cause: Option<&'static str>,
+    pub cause: Option<Cow<'static, str>>,
     pub status: Option<u16>,
     pub reason: Option<String>,
     pub branches: Vec<BranchRecord>,
@@ -36,25 +37,31 @@ pub struct Record {
     pub legs: Vec<LegRecord>,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct BranchRecord {
     pub to: String,
-    pub result: &'static str,
+    pub result: Cow<'static, str>,
     pub status: u16,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct LegRecord {
     #[serde(skip)]
     pub id: LegId,
     pub party: String,
-    pub protocol: &'static str,
+    pub protocol: Cow<'static, str>,
     pub codec: Option<String>,
     #[serde(rename = "answered")]
     pub is_answered: bool,
     #[serde(flatten)]
     pub quality: Quality,
     pub mos: Option<f64>,
+}
+
+impl Record {
+    pub fn to_json(&self) -> String {
+        serde_json::to_string(self).expect("every key is a string")
+    }
 }
 
 impl LegRecord {
@@ -66,7 +73,7 @@ impl LegRecord {
                 .principal
                 .as_ref()
                 .map_or_else(|| format!("sip:{}", leg.peer.ip), |principal| principal.party.to_string()),
-            protocol: leg.protocol(),
+            protocol: leg.protocol().into(),
             codec: leg.codec().map(|codec| codec.to_string()),
             is_answered: leg.is_answered,
             quality: Quality::default(),
@@ -160,12 +167,13 @@ impl Context<'_> {
             Some(cause) => log_call!(info, id, "branch to {to} ended: {cause}"),
             None => log_call!(info, id, "answered by {to}"),
         }
+        let result = cause.map_or("answered", Cause::label);
         let branch = BranchRecord {
             to: to.to_string(),
-            result: cause.map_or("answered", Cause::label),
+            result: result.into(),
             status: cause.map_or(200, Cause::failure_status),
         };
-        metrics::counter!("ringbridge_branches_total", "result" => branch.result).increment(1);
+        metrics::counter!("ringbridge_branches_total", "result" => result).increment(1);
         if let Some(entry) =
             self.ledger.entries.get_mut(&id).filter(|entry| entry.record.branches.len() < MAX_LISTED)
         {
@@ -213,7 +221,7 @@ impl Context<'_> {
         record.duration_seconds =
             entry.answered_at.map_or(0.0, |at| (self.now - at).as_millis() as f64 / 1000.0);
         (record.cause, record.status, record.reason) =
-            (Some(cause.label()), Some(cause.status()), Some(cause.reason().to_owned()));
+            (Some(cause.label().into()), Some(cause.status()), Some(cause.reason().to_owned()));
         let outcome = if entry.answered_at.is_some() { "answered" } else { "unanswered" };
         metrics::counter!("ringbridge_calls_total", "outcome" => outcome, "cause" => cause.label())
             .increment(1);
@@ -237,7 +245,7 @@ impl Context<'_> {
             && let Some(entry) = self.ledger.entries.remove(&id)
         {
             self.driver.write_record(&entry.record);
-            self.traces.finish(id, entry.record);
+            self.traces.finish(id, &entry.record);
         }
     }
 }

@@ -1,7 +1,7 @@
 //! Calls: who may make one, where it goes, and how its legs are joined.
 //!
 //! [`Gateway`] takes messages from the world and turns them into calls. A `Call` joins two legs
-//! and knows neither SIP nor JSON. `leg/sip.rs` and `leg/jsep.rs` translate its words.
+//! and reads neither SIP nor JSON. `leg/sip.rs` and `leg/jsep.rs` translate for it.
 
 mod access;
 mod addresses;
@@ -12,6 +12,7 @@ mod dialling;
 mod early_media;
 mod gateway;
 mod hunt;
+mod invitation;
 mod joined;
 mod ledger;
 mod leg;

@@ -8,22 +8,20 @@ use super::cluster::{Answer, Node};
 use super::dialling::{Dial, Identity};
 use super::leg::{Carriage, JsepLine, Leg, Line, MediaKind, Peer, SipLine};
 use super::logins::LoginId;
-use super::routing::{Destination, rewrite};
+use super::routing::Destination;
 use super::services::Context;
-use super::trunks;
-use crate::config::{Config, Party, Server, Trunk};
+use super::{invitation, trunks};
+use crate::config::{Party, Server};
 use crate::jsep::message::{Caller, FromGateway};
 use crate::media::{BridgeId, EndpointId};
 use crate::net::Host;
 use crate::random;
-use crate::sip::agent::{Invitation, Profile};
+use crate::sip::Flow;
+use crate::sip::agent::Invitation;
 use crate::sip::registrar::Binding;
-use crate::sip::wire::{escape_user, quote};
-use crate::sip::{Flow, Headers};
 
 /// Of a user's browsers, and of a user's phones, this many of the newest ring.
 const MAX_RINGING: usize = 16;
-const ANONYMOUS: &str = "\"Anonymous\" <sip:anonymous@anonymous.invalid>";
 
 pub enum Contact {
     Browser(LoginId),
@@ -90,26 +88,10 @@ impl Contact {
         cx: &mut Context,
     ) -> Result<Leg, Cause> {
         let config = cx.config.clone();
-        let mut invitation = |flow: Flow, uri: String| Invitation {
-            flow,
-            from: from(&dial.caller, None, &config.domain),
-            to: format!("<{uri}>"),
-            uri,
-            max_forwards: dial.max_forwards,
-            headers: dial.headers.clone(),
-            sdp: String::new(),
-            profile: Profile {
-                session_expires: config.sip.session_expires.unless_zero(),
-                ..Profile::default()
-            },
-        };
         let (principal, identity, mut invitation) = match self {
             Self::Browser(login) => return call_browser(*login, bridge, dial, caller, cx),
             Self::Phone(binding) => {
-                let mut invitation = invitation(binding.flow.clone(), binding.contact.clone());
-                invitation.to = format!("<sip:{}@{}>", escape_user(&binding.user), config.domain);
-                invitation.profile.is_behind_nat = binding.is_behind_nat;
-                binding.path.iter().for_each(|hop| invitation.headers.add("Route", hop));
+                let invitation = invitation::for_phone(binding, dial, &config);
                 let principal = Principal {
                     party: Party::User(binding.user.clone()),
                     destinations: binding.destinations.clone(),
@@ -122,17 +104,13 @@ impl Contact {
                     .and_then(|address| cx.flow_to(&node.server, address))
                     .ok_or(Cause::Unreachable)?;
                 let invitation =
-                    for_node(invitation(flow, trunks::uri_at(&node.server, user)), dial, &config.domain);
+                    invitation::for_node(flow, trunks::uri_at(&node.server, user), dial, &config);
                 (Some(Principal::unlimited(node.party())), Identity::of_user(user, None, &config), invitation)
             }
             Self::Server { destination, flows } => {
-                let (principal, number, mut invitation) = server_invitation(
-                    destination,
-                    flows.pop_front().ok_or(Cause::Unreachable)?,
-                    &mut invitation,
-                    dial,
-                    &config,
-                )?;
+                let flow = flows.pop_front().ok_or(Cause::Unreachable)?;
+                let (principal, number, mut invitation) =
+                    invitation::for_server(destination, flow, dial, &config)?;
                 invitation.profile.is_trusted = true;
                 (principal, Identity::of_number(&number, None), invitation)
             }
@@ -204,78 +182,4 @@ fn call_browser(
     cx.traces.add_alias(bridge, &call);
     cx.tell(id, Some(bridge), &FromGateway::Offer { call: &call, sdp: &sdp, caller: Some(caller) });
     Ok(leg)
-}
-
-/// Tells the other node all that this one knows of the caller, and in To what was dialled.
-fn for_node(mut invitation: Invitation, dial: &Dial, domain: &str) -> Invitation {
-    invitation.from = address(dial.caller.name.as_deref(), &dial.caller.number, domain);
-    invitation.to = address(None, &dial.number, domain);
-    if let Some(number) = &dial.caller.caller_id {
-        invitation.headers.add("P-Asserted-Identity", address(None, number, domain));
-    }
-    if dial.caller.is_private {
-        invitation.headers.add("Privacy", "id");
-    }
-    invitation
-}
-
-fn server_invitation(
-    destination: &Destination,
-    flow: Flow,
-    invitation: &mut dyn FnMut(Flow, String) -> Invitation,
-    dial: &Dial,
-    config: &Config,
-) -> Result<(Option<Principal>, String, Invitation), Cause> {
-    match destination {
-        Destination::Uri { user, server } => {
-            Ok((None, user.clone(), invitation(flow, trunks::uri_at(server, user))))
-        }
-        Destination::Trunk { name, number } => {
-            let trunk = config.trunk(name).ok_or(Cause::NotFound)?;
-            let mut invitation = invitation(
-                flow,
-                trunks::uri_at(&trunk.address, &rewrite(number, trunk.strip, &trunk.prefix)),
-            );
-            invitation.headers.append(trunks::route_headers(trunk).with("P-Early-Media", "supported"));
-            let (from, headers) = identity_for_trunk(&dial.caller, trunk, config);
-            invitation.from = from;
-            invitation.headers.append(headers);
-            invitation.profile.credentials = trunks::credentials(trunk);
-            Ok((Some(Principal::unlimited(Party::Trunk(name.clone()))), number.clone(), invitation))
-        }
-        Destination::User(_) => Err(Cause::NotFound),
-    }
-}
-
-/// From, and the headers of RFC 3325 that tell a trusted carrier who really calls.
-fn identity_for_trunk(caller: &Identity, trunk: &Trunk, config: &Config) -> (String, Headers) {
-    let domain = trunks::from_domain(trunk, config);
-    let number = caller.caller_id.as_deref().unwrap_or(&caller.number);
-    let mut headers = Headers::default();
-    if trunk.assert_identity {
-        headers.add("P-Asserted-Identity", address(caller.name.as_deref(), number, &domain));
-    }
-    if caller.is_private {
-        headers.add("Privacy", "id");
-    }
-    // A carrier that knows the account by From has to see it there, even on a private call, and
-    // has no use for a user's name.
-    let is_number = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+');
-    let from = match trunk.from_user.as_ref().or(trunk.username.as_ref().filter(|_| !is_number)) {
-        Some(account) => address(caller.shown().1, account, &domain),
-        None => from(caller, Some(number), &domain),
-    };
-    (from, headers)
-}
-
-fn from(caller: &Identity, number: Option<&str>, domain: &str) -> String {
-    if caller.is_private || caller.number.is_empty() {
-        return ANONYMOUS.to_owned();
-    }
-    address(caller.name.as_deref(), number.unwrap_or(&caller.number), domain)
-}
-
-fn address(name: Option<&str>, user: &str, domain: &str) -> String {
-    let at = if user.is_empty() { "" } else { "@" };
-    format!("{}<sip:{}{at}{domain}>", name.map_or(String::new(), |name| quote(name) + " "), escape_user(user))
 }

@@ -8,7 +8,7 @@ use super::access::Principal;
 use super::cause::Cause;
 use super::dialling;
 use super::services::Context;
-use crate::config::{AnswerPolicy, Fork, Party, Route, Server, Target, User};
+use crate::config::{AnswerPolicy, Fork, Route, Server, Target, User};
 use crate::sip::Uri;
 use crate::sip::wire::Scheme;
 
@@ -79,10 +79,8 @@ fn plan_by_route(caller: &Principal, number: &str, cx: &Context) -> Result<Plan,
     let route = route.ok_or(Cause::NotFound)?;
     let number = rewrite(number, route.strip, &route.prefix);
     let destination = |target: &Target| match target {
-        Target::Party(Party::User(name) | Party::Node(name)) => Destination::User(name.clone()),
-        Target::Party(Party::Trunk(name)) => {
-            Destination::Trunk { name: name.clone(), number: number.clone() }
-        }
+        Target::User(name) => Destination::User(name.clone()),
+        Target::Trunk(name) => Destination::Trunk { name: name.clone(), number: number.clone() },
         Target::Uri { user, server } => {
             Destination::Uri { user: user.clone().unwrap_or_else(|| number.clone()), server: server.clone() }
         }

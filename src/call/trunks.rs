@@ -10,7 +10,7 @@ use rand::RngExt;
 use super::services::Context;
 use crate::config::{Config, Server, Trunk};
 use crate::net::Host;
-use crate::random;
+use crate::random::{self, Random};
 use crate::sip::agent::{Final, Owner};
 use crate::sip::digest::Credentials;
 use crate::sip::wire::escape_user;
@@ -33,7 +33,7 @@ struct State {
     failures: u32,
     /// What the registrar has said is its minimum.
     least_expires: u32,
-    call_id: String,
+    call_id: Option<String>,
     sequence: u32,
 }
 
@@ -56,6 +56,9 @@ pub struct Trunks {
 impl Trunks {
     /// Keeps the state of each trunk whose settings are as they were.
     pub fn configure(&mut self, now: Instant, config: &Config) {
+        let before = self.states.values().filter_map(|state| state.settings.as_ref());
+        // A gauge cannot be taken back, and one that stayed at 0 would raise an alert for ever.
+        before.for_each(|trunk| set_gauges(trunk, f64::NAN, f64::NAN));
         self.states.retain(|name, state| config.trunk(name) == state.settings.as_ref());
         self.pending.retain(|_, pending| self.states.contains_key(&pending.trunk));
         self.resolved.retain(|server, _| config.servers().any(|known| known == server));
@@ -128,12 +131,14 @@ impl Trunks {
     }
 
     pub fn publish(&self, trunk: &Trunk) {
-        metrics::gauge!("ringbridge_trunk_up", "trunk" => trunk.name.clone())
-            .set(u8::from(self.is_up(trunk)));
-        if trunk.register {
-            metrics::gauge!("ringbridge_trunk_registered", "trunk" => trunk.name.clone())
-                .set(u8::from(self.is_registered(trunk)));
-        }
+        set_gauges(trunk, self.is_up(trunk).into(), self.is_registered(trunk).into());
+    }
+}
+
+fn set_gauges(trunk: &Trunk, up: f64, registered: f64) {
+    metrics::gauge!("ringbridge_trunk_up", "trunk" => trunk.name.clone()).set(up);
+    if trunk.register {
+        metrics::gauge!("ringbridge_trunk_registered", "trunk" => trunk.name.clone()).set(registered);
     }
 }
 
@@ -151,6 +156,18 @@ pub fn uri_at(server: &Server, user: &str) -> String {
         String::new()
     };
     format!("sip:{user}{}{port}{transport}", server.host)
+}
+
+/// A request to a server itself, outside any dialog. `from` has no tag.
+pub fn lone_request(method: Method, server: &Server, from: &str, random: &mut Random) -> Request {
+    let uri = uri_at(server, "");
+    let headers = Headers::default()
+        .with("Max-Forwards", "70")
+        .with("From", format!("{from};tag={}", random::token(random, 12)))
+        .with("To", format!("<{uri}>"))
+        .with("Call-ID", random::token(random, 24))
+        .with("CSeq", format!("1 {method}"));
+    Request::new(method, uri, headers)
 }
 
 /// The Route that sends a request through the trunk's outbound proxy, if it has one.
@@ -237,41 +254,27 @@ impl Context<'_> {
     ) -> Option<()> {
         let flow = self.flow_to(trunk.next_hop(), address)?;
         let has_others = self.trunks.addresses(trunk.next_hop()).len() > 1;
-        let (owner, tag, fresh_id) =
-            (self.next_id(), random::token(&mut self.random, 12), random::token(&mut self.random, 24));
-        let user = account(trunk);
+        let (owner, user) = (self.next_id(), account(trunk));
         let us = format!("<sip:{}@{}>", escape_user(user), from_domain(trunk, &self.config));
-        let uri = uri_at(&trunk.address, "");
-        let headers = route_headers(trunk).with("Max-Forwards", "70").with("From", format!("{us};tag={tag}"));
-        let state = self.trunks.states.get_mut(&trunk.name)?;
-        let headers = if method == Method::Register {
-            if state.call_id.is_empty() {
-                state.call_id = fresh_id;
-            }
+        let mut request = lone_request(method, &trunk.address, &us, &mut self.random);
+        let (headers, state) = (&mut request.headers, self.services.trunks.states.get_mut(&trunk.name)?);
+        headers.append(route_headers(trunk));
+        if method == Method::Register {
             // Room for the CSeqs of challenges, which a lost response could leave us unaware of.
             state.sequence += 4;
-            let cseq = format!("{} REGISTER", state.sequence);
-            headers
-                .with("To", us)
-                .with("Call-ID", &state.call_id)
-                .with("CSeq", cseq)
-                .with("Contact", flow.contact(user))
-                .with("Expires", expires.to_string())
-        } else {
-            headers.with("To", format!("<{uri}>")).with("Call-ID", fresh_id).with("CSeq", "1 OPTIONS")
-        };
+            let call_id = state.call_id.get_or_insert_with(|| headers.call_id().to_owned());
+            headers.set("Call-ID", call_id.as_str());
+            headers.set("CSeq", format!("{} REGISTER", state.sequence));
+            headers.set("To", us);
+            headers.add("Contact", flow.contact(user));
+            headers.add("Expires", expires.to_string());
+        }
         let gives_up_at = (method == Method::Options || has_others).then(|| self.now + RESPONSE_PATIENCE);
         self.trunks
             .pending
             .insert(owner, Pending { trunk: trunk.name.clone(), flow: flow.clone(), method, gives_up_at });
         let credentials = credentials(trunk).filter(|_| method == Method::Register);
-        self.services.agent.send_request(
-            self.now,
-            owner,
-            flow,
-            Request::new(method, uri, headers),
-            credentials,
-        );
+        self.services.agent.send_request(self.now, owner, flow, request, credentials);
         Some(())
     }
 

@@ -358,8 +358,10 @@ impl Config {
                 "outlasts the INVITE it waits on; write less than \"30s\"",
             )?;
             for target in route.to.iter() {
-                if let Target::Party(party) = target {
-                    check_party(key("to"), party)?;
+                match target {
+                    Target::User(name) => check_party(key("to"), &Party::User(name.clone()))?,
+                    Target::Trunk(name) => check_party(key("to"), &Party::Trunk(name.clone()))?,
+                    Target::Uri { .. } => {}
                 }
             }
             for party in route.from.iter().filter(|party| **party != Party::User("*".into())) {

@@ -86,7 +86,7 @@ impl Config {
     pub fn servers(&self) -> impl Iterator<Item = &Server> {
         let uris = self.routes.iter().flat_map(|route| route.to.iter()).filter_map(|target| match target {
             Target::Uri { server, .. } => Some(server),
-            Target::Party(_) => None,
+            Target::User(_) | Target::Trunk(_) => None,
         });
         self.trunks.iter().map(Trunk::next_hop).chain(uris)
     }

@@ -206,6 +206,14 @@ pub struct Server {
 }
 
 impl Server {
+    /// The name that its certificate must have, where it has TLS and is known by name.
+    pub fn certificate_name(&self) -> Option<std::sync::Arc<str>> {
+        match (&self.host, self.transport) {
+            (Host::Name(name), Transport::Tls) => Some(name.as_str().into()),
+            _ => None,
+        }
+    }
+
     pub fn port_or_default(&self) -> u16 {
         self.port.unwrap_or(self.transport.default_port())
     }
@@ -348,7 +356,8 @@ impl fmt::Display for Party {
 /// Where a route sends a call.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Target {
-    Party(Party),
+    User(String),
+    Trunk(String),
     /// A SIP URI. With no user part it gets the dialled one.
     Uri {
         user: Option<String>,
@@ -377,7 +386,11 @@ impl FromText for Target {
         let target = match text.split_once(':') {
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sip") => Self::uri(rest, Transport::Udp),
             Some((scheme, rest)) if scheme.eq_ignore_ascii_case("sips") => Self::uri(rest, Transport::Tls),
-            _ => Party::from_text(text).ok().map(Self::Party),
+            _ => match Party::from_text(text) {
+                Ok(Party::User(name)) => Some(Self::User(name)),
+                Ok(Party::Trunk(name)) => Some(Self::Trunk(name)),
+                _ => None,
+            },
         };
         target.ok_or_else(|| {
             format!("{text:?} is not a target; write \"trunk:NAME\", \"user:NAME\" or \"sip:user@host\"")

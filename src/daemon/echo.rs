@@ -110,7 +110,7 @@ impl Echo {
             .find_map(|address| Some((address, media::bind_pair(address, 0).ok()?)))
             .filter(|_| is_callable)
         else {
-            return self.agent.refuse(&incoming, Response::to(&incoming.request.headers, 486));
+            return self.agent.respond_statelessly(&incoming, Response::to(&incoming.request.headers, 486));
         };
         let media = LocalMedia::Rtp { address, srtp: SrtpPolicy::Off };
         let negotiation = jsep::Session::new(

@@ -93,6 +93,7 @@ pub fn run() -> ExitCode {
             .map_err(CommandError::from)
             .and_then(|runtime| runtime.block_on(serve(arguments.config))),
     };
+    log::logger().flush();
     outcome.map_or_else(
         |error| {
             eprintln!("ringbridge: {error}");
@@ -113,7 +114,7 @@ async fn serve(path: Option<PathBuf>) -> Result<(), CommandError> {
         Some(path) => (Settings::load(path, None)?, String::new()),
         None => demo::prepare(&identity).await?,
     };
-    logging::start(settings.config.service.log_level);
+    logging::start(settings.config.service.log_level)?;
     // Each SIP leg holds two descriptors, and the usual soft limit is 1,024.
     rlimit::increase_nofile_limit(u64::MAX)?;
     Service::start(settings, path, &identity).await?.run(|| print(&banner)).await

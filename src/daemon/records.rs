@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use super::logging;
 use crate::call::Record;
 
 const MAX_QUEUED: usize = 10_000;
@@ -27,9 +28,8 @@ impl RecordWriter {
 
     pub fn write(&self, record: &Record) {
         let Some((sender, _)) = &self.0 else { return };
-        let line = serde_json::to_string(record).expect("every key is a string");
         if let Err(mpsc::TrySendError::Full(line) | mpsc::TrySendError::Disconnected(line)) =
-            sender.try_send(line)
+            sender.try_send(record.to_json())
         {
             spill(&line);
         }
@@ -51,6 +51,7 @@ fn spill(line: &str) {
 }
 
 fn run(path: &Path, lines: &mpsc::Receiver<String>) {
+    logging::let_this_thread_wait();
     let (mut backlog, mut is_failing) = (String::new(), false);
     loop {
         let first = if backlog.is_empty() {

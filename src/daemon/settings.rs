@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::pem::{self, PemObject};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
@@ -63,7 +63,8 @@ impl Settings {
                     ConfigError::at(
                         "tls.key",
                         format!(
-                            "cannot be used with tls.certificate ({error}); give the key that the certificate was made for"
+                            "cannot be used with tls.certificate ({error}); give the key that the certificate was made for, \
+                             which must be RSA of 2048 bits or more, P-256, P-384 or Ed25519"
                         ),
                     )
                 };
@@ -106,7 +107,12 @@ fn identity(
 ) -> Result<Option<(Vec<CertificateDer<'static>>, PrivateKeyDer<'static>)>, ConfigError> {
     let (Some(certificate), Some(key)) = (&tls.certificate, &tls.key) else { return Ok(None) };
     let chain = certificates("tls.certificate", certificate)?;
-    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| unreadable("tls.key", key, &error))?;
+    let key = PrivateKeyDer::from_pem_file(key).map_err(|error| match error {
+        pem::Error::NoItemsFound => {
+            unreadable("tls.key", key, &"it holds no key, or only one with a passphrase")
+        }
+        error => unreadable("tls.key", key, &error),
+    })?;
     Ok(Some((chain, key)))
 }
 

@@ -62,8 +62,12 @@ pub async fn secure(stream: TcpStream, is_tls: bool, hub: &Arc<Hub>) -> Option<S
     if !is_tls {
         return Some(Box::new(stream));
     }
+    let peer = stream.peer_addr().ok()?;
     let handshake = Box::pin(hub.settings().acceptor.as_ref()?.accept(stream));
-    Some(Box::new(timeout(PATIENCE, handshake).await.ok()?.ok()?))
+    let outcome = timeout(PATIENCE, handshake).await.ok()?;
+    Some(Box::new(
+        outcome.inspect_err(|error| log::debug!("TLS handshake with {peer} failed: {error}")).ok()?,
+    ))
 }
 
 pub async fn connect(flow: &Flow, port: u16, hub: &Hub) -> io::Result<Stream> {

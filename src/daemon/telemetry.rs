@@ -52,6 +52,7 @@ const METRICS: &[(&str, Kind, &str)] = &[
         Kind::Counter,
         "Call records that went to the log, as their file could not take them",
     ),
+    ("ringbridge_log_lines_dropped_total", Kind::Counter, "Lines that were lost, as the log had stalled"),
     ("ringbridge_reloads_total", Kind::LateCounter, "Reloads of the configuration"),
     ("ringbridge_cluster_joined", Kind::LateGauge, "1 while a node of a cluster can use Redis"),
 ];

@@ -14,7 +14,7 @@ use crate::sdp::Direction;
 pub struct BridgeId(pub u64);
 
 /// The gateway's end of one leg: one transport, one SSRC.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct EndpointId(pub u64);
 
 /// A far end. An endpoint has several when its INVITE forked downstream.

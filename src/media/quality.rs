@@ -12,7 +12,7 @@ use super::rtp::{Header, sequence_step, ticks, timestamp_step};
 const MAX_DROPOUT: i32 = 3000;
 
 /// What a leg's transport still waits for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
     Ice,
@@ -21,7 +21,7 @@ pub enum Stage {
     Ready,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize, serde::Deserialize)]
 pub struct Quality {
     /// Where packets go.
     pub remote_address: Option<SocketAddr>,

@@ -3,7 +3,7 @@
 //! A nonce carries its own time and signature, so a stranger's request costs no memory. Only
 //! nonces that were answered rightly are remembered, to refuse their replay.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -33,8 +33,9 @@ pub enum Verdict {
 
 pub struct Authenticator {
     key: hmac::Key,
-    /// The counts used: the highest, and a bit for each of the 64 up to it.
-    used: BTreeMap<Nonce, (u32, u64)>,
+    /// In order of nonce, the counts used: the highest, and a bit for each of the 64 up to it. New nonces
+    /// belong near the end, and a tree's long-lived nodes would lie scattered over the heap.
+    used: VecDeque<(Nonce, u32, u64)>,
     /// Nonces up to this one were forgotten for lack of room, so they cannot be told from replays.
     forgotten: Option<Nonce>,
 }
@@ -42,7 +43,7 @@ pub struct Authenticator {
 impl Authenticator {
     pub fn new(random: &mut Random) -> Self {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &random.random::<[u8; 32]>());
-        Self { key, used: BTreeMap::new(), forgotten: None }
+        Self { key, used: VecDeque::new(), forgotten: None }
     }
 
     /// Nonces are good wherever the secret is the same. Those that are out go stale.
@@ -122,18 +123,22 @@ impl Authenticator {
 
     /// Whether this count of a nonce is new. Nonces from before `oldest` are forgotten.
     pub fn spend(&mut self, nonce: Nonce, count: u32, oldest: u64) -> bool {
-        while let Some((&first, _)) = self
+        while let Some(&(first, ..)) = self
             .used
-            .first_key_value()
-            .filter(|(first, _)| first.0 < oldest || self.used.len() >= MAX_REMEMBERED_NONCES)
+            .front()
+            .filter(|(first, ..)| first.0 < oldest || self.used.len() >= MAX_REMEMBERED_NONCES)
         {
-            self.used.remove(&first);
+            self.used.pop_front();
             self.forgotten = Some(first);
         }
         if Some(nonce) <= self.forgotten {
             return false;
         }
-        let (highest, seen) = self.used.entry(nonce).or_insert((0, 0));
+        let index = self.used.binary_search_by_key(&nonce, |(known, ..)| *known).unwrap_or_else(|index| {
+            self.used.insert(index, (nonce, 0, 0));
+            index
+        });
+        let (_, highest, seen) = &mut self.used[index];
         if count > *highest {
             (*highest, *seen) = (count, seen.unbounded_shl(count - *highest));
         }

@@ -10,7 +10,7 @@ import { BROWSERS, openPhone } from './support/browser.js';
 import { startGateway } from './support/gateway.js';
 import { scratchDirectory, start } from './support/programs.js';
 import { Rtp } from './support/rtp.js';
-import { callTrunk, setUp } from './support/scenes.js';
+import { callTrunk, cancelWhileItRings, setUp } from './support/scenes.js';
 import { until } from './support/wait.js';
 
 const sipp = (t, ...args) => start(t, 'sipp', ['-i', '127.0.0.1', '-p', '5070', '-mp', '6000', '-m', '1', '-rtp_echo', '-nostdin', ...args], { cwd: scratchDirectory() });
@@ -155,12 +155,7 @@ for (const [codec, browserCodec, transcoded] of [['opus', 'opus', false], ['opus
 
 test('hanging up while it rings sends CANCEL', async (t) => {
   const { gateway, phone, trunk } = await setUp(t, 'chromium');
-  await phone.dial('9001');
-  const invite = await trunk.gets('INVITE');
-  trunk.reply(invite, 180);
-  await phone.reaches('ringing');
-  await phone.hangUp();
-  await trunk.accepts('CANCEL');
+  const invite = await cancelWhileItRings(phone, trunk);
   trunk.reply(invite, 487);
   await trunk.gets('ACK');
   await gateway.isIdle();

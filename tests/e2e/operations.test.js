@@ -2,6 +2,7 @@
 
 import assert from 'node:assert/strict';
 import { execFile, execFileSync } from 'node:child_process';
+import { createSocket } from 'node:dgram';
 import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { get } from 'node:http';
 import { connect } from 'node:net';
@@ -15,7 +16,7 @@ import { openTab } from './support/browser.js';
 import { makeCertificate } from './support/certificates.js';
 import { BINARY, HOST_IP, PASSWORD, startGateway, writeConfig } from './support/gateway.js';
 import { usePage } from './support/page.js';
-import { scratchDirectory, start } from './support/programs.js';
+import { cleanUp, scratchDirectory, start } from './support/programs.js';
 import { Rtp } from './support/rtp.js';
 import { callTrunk } from './support/scenes.js';
 import { SipPeer } from './support/sip.js';
@@ -246,4 +247,26 @@ test('promtool accepts the alert rules, and they name real metrics', () => {
   execFileSync('promtool', ['check', 'rules', project('etc/alerts.yml')]);
   const known = readFileSync(project('src/daemon/telemetry.rs'), 'utf8');
   for (const [name] of readFileSync(project('etc/alerts.yml'), 'utf8').matchAll(/ringbridge_\w+/g)) assert.ok(known.includes(`"${name.replace(/_bucket$/, '')}"`), name);
+});
+
+test('a log that nobody reads holds up no call, and what it loses is counted', async (t) => {
+  const gateway = await startGateway(t, { service: { log_level: 'debug' } });
+  gateway.child.stderr.pause();
+  const noise = createSocket('udp4');
+  cleanUp(t, () => noise.close());
+  await until('lines to be dropped', async () => {
+    for (let count = 0; count < 1000; count++) await new Promise((sent) => noise.send('nonsense', 5060, '127.0.0.1', sent));
+    return gateway.metric('ringbridge_log_lines_dropped_total');
+  });
+  await silentCall(t, await SipPeer.open(t, 5070), await Rtp.open(t, { hertz: 450 }));
+  gateway.child.stderr.resume();
+});
+
+test('a trunk that a reload removes raises no alert', async (t) => {
+  const gateway = await startGateway(t);
+  assert.equal(await gateway.metric('ringbridge_trunk_up{trunk="pstn"}'), 1);
+  writeConfig({ trunk: [], route: [] }, gateway.path);
+  gateway.child.kill('SIGHUP');
+  await gateway.prints(/reloaded the/);
+  assert.equal(await gateway.metric('ringbridge_trunk_up{trunk="pstn"}'), NaN);
 });

@@ -73,6 +73,9 @@ test('the package installs, and its service carries a call in its sandbox', asyn
   await until("the call's story", () => /^call from user:alice.*\nanswered by trunk:pstn\nended after .*hangup.*\n$/.test(run(`journalctl --output=cat CALL_ID=${id}`)));
   await (await openSocket(t)).logIn('alice', 'guess');
   await until('fail2ban to match', () => run('fail2ban-regex --out ip systemd-journal ringbridge') === '127.0.0.1\n');
+  const [, jailFile, jail] = readFileSync(join(import.meta.dirname, '../../docs/operations.md'), 'utf8').match(/`(\/etc\/fail2ban\/\S+)`:\s+```ini\n(.*?)```/s);
+  run(`rm /etc/fail2ban/jail.d/*; echo '${jail}' >${jailFile}`);
+  assert.match(run('fail2ban-client -d'), /'add', 'ringbridge', 'systemd'[^]*login failed from[^]*nft add rule[^]*'start', 'ringbridge'/);
 
   run('systemctl stop ringbridge');
   assert.deepEqual([show('Result'), JSON.parse(run('cat /var/log/ringbridge/calls.jsonl')).id], ['success', id]);

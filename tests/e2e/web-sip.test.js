@@ -6,7 +6,7 @@ import { test } from 'node:test';
 import { hearEachOther } from './support/audio.js';
 import { startBaresip } from './support/baresip.js';
 import { Rtp } from './support/rtp.js';
-import { callTrunk, setUp } from './support/scenes.js';
+import { callTrunk, cancelWhileItRings, setUp } from './support/scenes.js';
 import { jsSip, sipJs } from './support/web-sip.js';
 
 const CLIENTS = { JsSIP: jsSip(), 'JsSIP in Firefox': jsSip('firefox'), 'SIP.js': sipJs() };
@@ -64,12 +64,7 @@ test('JsSIP and baresip call each other', async (t) => {
 
 test('JsSIP cancels, and the 200 that crosses it is hung up; then it gets a 486', async (t) => {
   const { gateway, phone, trunk, rtp } = await setUp(t, jsSip());
-  await phone.dial('9001');
-  const invite = await trunk.gets('INVITE');
-  trunk.reply(invite, 180);
-  await phone.reaches('ringing');
-  await phone.hangUp();
-  await trunk.accepts('CANCEL');
+  const invite = await cancelWhileItRings(phone, trunk);
   await trunk.answer(invite, rtp);
   await trunk.accepts('BYE');
   await phone.dial('9002');

@@ -42,10 +42,13 @@ class Bench:
         results = self.compare(self.runs, calls=300)
         row("300 relayed: µs CPU per call-second", "cpu_us_per_call_second", results, 0)
         row("300 relayed: KiB per call", "memory_kib_per_call", results, 0)
+        row("300 relayed: added delay p50, ms", "delay_p50_ms", results, has_ratio=False)
         row("300 relayed: added delay p99, ms", "delay_p99_ms", results, has_ratio=False)
         row("300 relayed: share of packets lost", "loss", results, 4, has_ratio=False)
+        row("300 relayed: cores that the host withheld, which spoils p99", "stolen_cores", results, has_ratio=False)
 
     def setup(self) -> None:
+        row("ms CPU per call set up", "cpu_ms_per_set_up", self.compare(self.runs, calls=300, seconds=0, linger=True))
         row("ms CPU per call set up and ended", "cpu_ms_per_set_up", self.compare(self.runs, calls=500, seconds=0))
 
     def transcode(self) -> None:
@@ -71,7 +74,7 @@ class Bench:
             for name in self.names:
                 held, why = [], "the largest load tried"
                 for calls in steps:
-                    result = run_load(name, self.scratch, calls=calls, opus=is_opus, seconds=4, rate=max(10, calls // 8))
+                    result = run_load(name, self.scratch, calls=calls, opus=is_opus, seconds=4, rate=min(max(10, calls // 8), 50))
                     is_generator_spent = result["generator_load"] > 0.95
                     if is_generator_spent or result["loss"] >= MAX_LOSS or result["failed"] or result["refused"]:
                         event = "the generator gave out" if is_generator_spent else f"{result['loss']:.2%} lost, {result['refused']} refused, {result['failed']} failed"
@@ -85,6 +88,11 @@ class Bench:
             costs = [dict(curves["relayed", name]).get(calls) for name in self.names]
             print(f"| {calls:,} relayed: µs CPU per call-second | {' | '.join(f'{cost:,.0f}' if cost else 'not held' for cost in costs)} | |")
         plot(curves)
+
+    def thousand(self) -> None:
+        """The default limits' promise, with the gateway on every core, which it shares with the generator."""
+        result = run_load("ringbridge", self.scratch, is_pinned=False, calls=1000, rate=100, seconds=4)
+        print(f"| 1,000 calls at 100 a second, on every core | {result['calls']:,} carried, {result['loss']:.2%} lost | not measured | |", flush=True)
 
     def sipp(self) -> None:
         """SIP to SIP with no audio. The two SIPp share the other core."""
@@ -121,7 +129,7 @@ def plot(curves: dict) -> None:
 
 
 def main() -> None:
-    parts = ["relay", "setup", "transcode", "networks", "capacity", "sipp"]
+    parts = ["relay", "setup", "transcode", "networks", "capacity", "thousand", "sipp"]
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--runs", type=int, default=3, help="how many runs each median is taken from")

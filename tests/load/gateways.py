@@ -42,13 +42,13 @@ def family(pid: int) -> list[int]:
 
 
 @contextlib.contextmanager
-def running(name: str, transcodes: bool, scratch: Path, extra_config: str = "") -> Iterator[list[int]]:
+def running(name: str, transcodes: bool, scratch: Path, extra_config: str = "", is_pinned: bool = True) -> Iterator[list[int]]:
     """Gives the ids of all the gateway's processes."""
     processes = []
     with open(scratch / f"{name}.log", "w") as log:
         try:
             for command in commands(name, transcodes, scratch, extra_config):
-                processes.append(subprocess.Popen(GATEWAY_CORE + command, stdout=log, stderr=log))
+                processes.append(subprocess.Popen((GATEWAY_CORE if is_pinned else []) + command, stdout=log, stderr=log))
                 time.sleep(0.7)
             socket.create_connection(("127.0.0.1", 8080)).close()
             yield [pid for process in processes for pid in family(process.pid)]
@@ -63,8 +63,8 @@ def running(name: str, transcodes: bool, scratch: Path, extra_config: str = "") 
                     process.wait()
 
 
-def run_load(name: str, scratch: Path, **options: float) -> dict:
+def run_load(name: str, scratch: Path, is_pinned: bool = True, **options: float) -> dict:
     flags = [f"--{key}" if value is True else f"--{key}={value}" for key, value in options.items() if value is not False]
-    with running(name, bool(options.get("opus")), scratch) as pids:
+    with running(name, bool(options.get("opus")), scratch, is_pinned=is_pinned) as pids:
         command = [str(RELEASE / "examples" / "load"), f"--speech={scratch}", f"--pids={','.join(map(str, pids))}", *flags]
-        return json.loads(subprocess.run(LOAD_CORE + command, check=True, stdout=subprocess.PIPE, timeout=600).stdout)
+        return json.loads(subprocess.run((LOAD_CORE if is_pinned else []) + command, check=True, stdout=subprocess.PIPE, timeout=600).stdout)

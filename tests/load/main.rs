@@ -35,6 +35,9 @@ pub struct Options {
     /// How long to measure once every call is up; with 0, each call ends as soon as audio flows
     #[arg(long, default_value_t = 12)]
     seconds: u64,
+    /// With 0 seconds, a call falls silent instead of ending, so that set-up alone is measured
+    #[arg(long)]
+    linger: bool,
     /// Offer only Opus, so that the gateway has to transcode
     #[arg(long)]
     opus: bool,
@@ -148,7 +151,10 @@ impl Load {
             browser.tend();
             let is_up = browser.talker.received > 0
                 && self.trunk.talker(*index).is_some_and(|talker| talker.received > 0);
-            if is_up && self.options.seconds == 0 {
+            if is_up && self.options.linger {
+                browser.talker.is_mute = true;
+                self.trunk.talker(*index).into_iter().for_each(|talker| talker.is_mute = true);
+            } else if is_up && self.options.seconds == 0 {
                 browser.hang_up();
             }
             let is_stuck = browser.since.elapsed() > SET_UP_PATIENCE;
@@ -186,6 +192,7 @@ impl Load {
     fn measure(&mut self, idle: Usage) -> serde_json::Value {
         self.run_for(SETTLE);
         self.talkers().for_each(Talker::start_measuring);
+        let stolen_before = meter::stolen();
         let (before, own_before, since) =
             (Usage::of(&self.options.pids), Usage::of(&[std::process::id()]), Instant::now());
         // Reading /proc took a while, and catching up would be a burst of our own making.
@@ -193,6 +200,7 @@ impl Load {
         self.run_for(Duration::from_secs(self.options.seconds));
         let (cpu, elapsed, lag) =
             (meter::cpu(&self.options.pids) - before.cpu, since.elapsed(), self.worst_lag);
+        let stolen = meter::stolen() - stolen_before;
         let own_cpu = meter::cpu(&[std::process::id()]) - own_before.cpu;
         self.talkers().for_each(|talker| talker.is_mute = true);
         self.run_for(Duration::from_millis(500));
@@ -216,6 +224,7 @@ impl Load {
             "loss": (1.0 - received as f64 / sent as f64).max(0.0),
             "delay_p50_ms": delay_ms(50),
             "delay_p99_ms": delay_ms(99),
+            "stolen_cores": stolen.div_duration_f64(elapsed),
             "generator_load": own_cpu.div_duration_f64(elapsed),
             "generator_lag_ms": lag.as_secs_f64() * 1000.0,
         })

@@ -31,6 +31,12 @@ pub fn cpu(pids: &[u32]) -> Duration {
     )
 }
 
+/// How long this virtual machine's cores have waited for their host. It is nothing on real hardware.
+pub fn stolen() -> Duration {
+    let totals = fs::read_to_string("/proc/stat").unwrap();
+    Duration::from_millis(10 * totals.split_whitespace().nth(8).unwrap().parse::<u64>().unwrap())
+}
+
 fn number_after(text: &str, label: &str) -> u64 {
     text.split_once(label).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
 }

@@ -25,8 +25,8 @@ impl Trunk {
         Self { signalling: udp::bind(port), media, calls: Vec::new(), by_address: HashMap::new() }
     }
 
-    pub fn talker(&self, index: usize) -> Option<&Talker> {
-        self.calls.get(index)?.as_ref().map(|(_, talker)| talker)
+    pub fn talker(&mut self, index: usize) -> Option<&mut Talker> {
+        self.calls.get_mut(index)?.as_mut().map(|(_, talker)| talker)
     }
 
     pub fn talkers(&mut self) -> impl Iterator<Item = &mut Talker> {

@@ -6,10 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::Node;
 use crate::call::services::Context;
-use crate::call::trunks::uri_at;
-use crate::random;
+use crate::call::trunks::lone_request;
 use crate::sip::agent::{Final, Owner};
-use crate::sip::{Headers, Method, Request, Response};
+use crate::sip::{Method, Request, Response};
 
 const DEAD_AFTER: Duration = Duration::from_secs(6);
 const RUN_HEADER: &str = "Ringbridge-Node";
@@ -37,21 +36,14 @@ impl Context<'_> {
 
     fn send_probe(&mut self, node: &Node) -> Option<Owner> {
         let address = *self.trunks.addresses(&node.server).first()?;
-        let (flow, owner, uri) =
-            (self.flow_to(&node.server, address)?, self.next_id(), uri_at(&node.server, ""));
-        let token = random::token(&mut self.random, 24);
-        let headers = Headers::default()
-            .with("Max-Forwards", "1")
-            .with("From", format!("<sip:{}>;tag={token}", self.config.domain))
-            .with("To", format!("<{uri}>"))
-            .with("Call-ID", token)
-            .with("CSeq", "1 OPTIONS")
-            .with(RUN_HEADER, node.to_string());
+        let (flow, owner) = (self.flow_to(&node.server, address)?, self.next_id());
+        let from = format!("<sip:{}>", self.config.domain);
+        let probe = lone_request(Method::Options, &node.server, &from, &mut self.random);
         self.services.agent.send_request(
             self.now,
             owner,
             flow,
-            Request::new(Method::Options, uri, headers),
+            probe.with(RUN_HEADER, node.to_string()),
             None,
         );
         Some(owner)

@@ -205,7 +205,7 @@ impl Switchboard {
         };
         cx.logins.add_call(line.login, &line.call, leg_id);
         let number = dialling::read_typed(&dial.number, cx);
-        dial.number = number.clone().unwrap_or_default();
+        dial.number = number.clone().unwrap_or_else(|_| dialling::shortened(&dial.number));
         cx.note_start(id, &dial);
         cx.traces.add_alias(id, &line.call);
         let admitted = taken.and(number).and_then(|_| self.admit(&dial, cx));

@@ -7,6 +7,7 @@ mod jsep_login;
 mod lifecycle;
 mod sip_door;
 mod sip_identity;
+mod sip_register;
 mod status;
 mod transfer;
 
@@ -258,7 +259,7 @@ impl Switchboard {
         let Some(call) = self.calls.get_mut(&id) else { return };
         let outcome = catch_unwind(AssertUnwindSafe(|| {
             step(call, cx);
-            call.settle(cx);
+            call.follow_up(cx);
         }));
         if outcome.is_err() {
             log_call!(error, id, "a bug in the gateway ends this call; please report the panic logged above");
@@ -268,7 +269,13 @@ impl Switchboard {
         self.timers.set(id, None);
         if let Some(call) = self.calls.remove(&id) {
             self.quota.remove(&call.payer);
-            call.finish(&cause, cx);
+            if catch_unwind(AssertUnwindSafe(|| call.finish(&cause, cx))).is_err() {
+                log_call!(
+                    error,
+                    id,
+                    "a bug in the gateway cut this call's ending short; please report the panic logged above"
+                );
+            }
             cx.note_end(id, &cause);
             self.publish();
         }

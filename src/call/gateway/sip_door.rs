@@ -1,8 +1,9 @@
-//! Where SIP comes in: the calls and registrations that a request starts.
+//! Where SIP comes in: who may make a request, and the calls that INVITEs start.
 
 use std::time::Instant;
 
-use super::sip_identity::{behind_proxy, caller_identity, source_of};
+use super::sip_identity::{caller_identity, source_of};
+use super::sip_register::register;
 use super::{Gateway, Switchboard};
 use crate::call::access::Principal;
 use crate::call::cause::Cause;
@@ -18,8 +19,6 @@ use crate::media::{BridgeId, EndpointId};
 use crate::sdp::Sdp;
 use crate::sip::agent::{Agent, Incoming, Profile};
 use crate::sip::authenticator::Authenticator;
-use crate::sip::registrar::{Registrant, SavedBinding};
-use crate::sip::wire::Scheme;
 use crate::sip::{Flow, Method, Request, Response, Uri};
 
 impl Gateway {
@@ -72,21 +71,21 @@ impl Switchboard {
         if request.method == Method::Options {
             // A load balancer's probe must see that a draining node takes no calls.
             let response = if self.is_draining {
-                refusal(request, &Cause::ShuttingDown)
+                Cause::ShuttingDown.refusal(request)
             } else {
                 Agent::capabilities(&request.headers)
             };
             let response = cx.confirm_probe(request, response);
-            return cx.agent.refuse(&incoming, response);
+            return cx.agent.respond_statelessly(&incoming, response);
         }
         if has_looped(request, cx) {
-            return cx.agent.refuse(&incoming, refusal(request, &Cause::Loop));
+            return cx.agent.respond_statelessly(&incoming, Cause::Loop.refusal(request));
         }
         if request.method == Method::Register && self.is_leaving(cx) {
-            return cx.agent.refuse(&incoming, refusal(request, &Cause::ShuttingDown));
+            return cx.agent.respond_statelessly(&incoming, Cause::ShuttingDown.refusal(request));
         }
         match self.authenticate(&incoming, cx) {
-            Err(response) => cx.agent.refuse(&incoming, response),
+            Err(response) => cx.agent.respond_statelessly(&incoming, response),
             Ok(principal) if matches!(principal.party, Party::User(_)) && cx.cluster.may_ask() => {
                 let digest =
                     Authenticator::credentials(request, &cx.config).and_then(|fields| fields.get("response"));
@@ -111,7 +110,7 @@ impl Switchboard {
     ) {
         let cluster = cluster.unwrap_or_default();
         let response = if cx.agent.release(&incoming) {
-            refusal(&incoming.request, &Cause::Cancelled)
+            Cause::Cancelled.refusal(&incoming.request)
         } else if cluster.is_replay {
             let source = source_of(&incoming, &cx.config).ip();
             self.authenticator.challenge(
@@ -139,20 +138,17 @@ impl Switchboard {
     ) {
         let request = &incoming.request;
         let refuse = |response, cx: &mut Context| cx.services.agent.respond(cx.now, &incoming, response);
+        // These start no call, so there is no record to tell of them.
+        let turn_away = |status, reason: String, cx: &mut Context| {
+            log::info!("refused an INVITE from {}: {status} {reason:?}", principal.party);
+            refuse(Response::to(&request.headers, status).with_reason(reason), cx)
+        };
         let Some(caller) = caller_identity(request, &principal, cx) else {
-            return refuse(
-                Response::to(&request.headers, 403).with_reason("From Is Not The Authenticated User"),
-                cx,
-            );
+            return turn_away(403, "From Is Not The Authenticated User".into(), cx);
         };
         let offer = match request.sdp().as_deref().map(Sdp::parse).transpose() {
             Ok(offer) => offer,
-            Err(error) => {
-                return refuse(
-                    Response::to(&request.headers, 400).with_reason(format!("Bad SDP: {error}")),
-                    cx,
-                );
-            }
+            Err(error) => return turn_away(400, format!("Bad SDP: {error}"), cx),
         };
         if let Some(replaces) = request.headers.get("Replaces") {
             let named = leg_named_by(replaces, cx);
@@ -184,7 +180,7 @@ impl Switchboard {
         let dial = Dial {
             principal,
             caller,
-            number: number.clone().unwrap_or_default(),
+            number: number.clone().unwrap_or_else(|_| dialling::shortened(&request.uri)),
             headers,
             max_forwards: hops.saturating_sub(1),
             calls_elsewhere,
@@ -197,7 +193,7 @@ impl Switchboard {
         let plan = match admitted.and_then(|()| plan(request, &dial, cx)) {
             Ok(plan) => plan,
             Err(cause) => {
-                refuse(refusal(request, &cause), cx);
+                refuse(cause.refusal(request), cx);
                 return cx.note_end(id, &cause);
             }
         };
@@ -206,26 +202,6 @@ impl Switchboard {
             Err(cause) => cx.note_end(id, &cause),
         }
     }
-
-    /// Holds open the NAT bindings that incoming calls depend on.
-    pub(super) fn keep_flows_alive(&mut self, cx: &mut Context) {
-        if self.keepalive_at.take_if(|at| *at <= cx.now).is_none() {
-            return;
-        }
-        self.keepalive_at = cx.config.sip.keepalive.unless_zero().map(|interval| cx.now + interval);
-        let phones =
-            cx.registrar.bindings().filter(|binding| binding.is_behind_nat).map(|binding| &binding.flow);
-        let flows = phones.chain(cx.trunks.registrations().map(|(_, flow)| flow));
-        // A WebSocket has pings of its own.
-        for flow in flows.filter(|flow| !flow.transport.is_websocket()).cloned().collect::<Vec<_>>() {
-            cx.agent.send_keepalive(Flow { dial_port: None, ..flow });
-        }
-    }
-}
-
-pub(super) fn refusal(request: &Request, cause: &Cause) -> Response {
-    let response = Response::to(&request.headers, cause.failure_status()).with_reason(cause.reason());
-    if response.status == 503 { response.with("Retry-After", "5") } else { response }
 }
 
 /// Our own INVITE, come back for the same user. For another user it is a spiral, which is legal.
@@ -238,30 +214,6 @@ fn has_looped(request: &Request, cx: &Context) -> bool {
 
 fn trunk_of<'a>(principal: &Principal, cx: &'a Context) -> Option<&'a Trunk> {
     if let Party::Trunk(name) = &principal.party { cx.config.trunk(name) } else { None }
-}
-
-fn register(incoming: &Incoming, principal: &Principal, cluster: &Answer, cx: &mut Context) -> Response {
-    let headers = &incoming.request.headers;
-    match headers.address("To").map(|to| to.uri) {
-        Some(to) if to.scheme != Scheme::Sip => Response::to(headers, 400).with_reason("To Is Not A SIP URI"),
-        Some(to) if to.user.to_lowercase() == principal.name() => {
-            let is_counted_here = |phone: &&SavedBinding| {
-                headers.list("Contact").any(|contact| contact.contains(&phone.contact))
-                    || cx.registrar.bindings_of(principal.name()).any(|own| own.contact == phone.contact)
-            };
-            let elsewhere = cluster.elsewhere().phones
-                + cluster.phones.iter().filter(|phone| !is_counted_here(phone)).count();
-            let registrant = Registrant {
-                user: principal.name(),
-                destinations: principal.destinations.as_deref(),
-                longest: cx.config.sip.max_registration.0,
-                most: cx.config.limits.logins_per_user.saturating_sub(elsewhere),
-                behind_proxy: behind_proxy(incoming, &cx.config).map(|source| source.ip()),
-            };
-            cx.services.registrar.register(cx.now, &registrant, &incoming.request, &incoming.flow)
-        }
-        _ => Response::to(headers, 403).with_reason("To Is Not The Authenticated User"),
-    }
 }
 
 /// Another node has done the routing, names the user to ring, and times the ringing.
@@ -293,7 +245,7 @@ fn dialled_number(request: &Request, principal: &Principal, cx: &Context) -> Res
 
 /// Opens the caller's leg, or refuses the INVITE.
 fn open_caller(
-    incoming: Incoming,
+    mut incoming: Incoming,
     bridge: BridgeId,
     principal: Principal,
     identity: Identity,
@@ -310,6 +262,8 @@ fn open_caller(
         ),
     };
     let trunk = trunk_of(&principal, cx);
+    // Should its connection close, ours to it checks the same name as when we call it.
+    incoming.flow.server_name = trunk.and_then(|trunk| trunk.next_hop().certificate_name());
     let profile = Profile {
         is_trusted: trunk.is_some(),
         credentials: trunk.and_then(trunks::credentials),
@@ -344,7 +298,7 @@ fn open_caller(
             Ok(leg)
         }
         Err(cause) => {
-            cx.services.agent.respond(cx.now, &incoming, refusal(&incoming.request, &cause));
+            cx.services.agent.respond(cx.now, &incoming, cause.refusal(&incoming.request));
             Err(cause)
         }
     }

@@ -3,18 +3,17 @@
 use std::net::{IpAddr, SocketAddr};
 
 use super::Switchboard;
-use super::sip_door::refusal;
 use crate::call::access::Principal;
 use crate::call::cause::Cause;
 use crate::call::cluster::{LinkRefusal, is_from_node};
 use crate::call::dialling::{self, Identity};
 use crate::call::services::Context;
-use crate::call::token;
+use crate::call::{token, trunks};
 use crate::config::{Config, Party};
 use crate::sip::agent::Incoming;
 use crate::sip::authenticator::{Authenticator, Verdict};
 use crate::sip::wire::{Via, split_unquoted};
-use crate::sip::{Method, NameAddr, Request, Response};
+use crate::sip::{Method, NameAddr, Request, Response, Uri};
 
 /// The address at which a trusted proxy got the request, if one has passed it on.
 pub fn behind_proxy(incoming: &Incoming, config: &Config) -> Option<SocketAddr> {
@@ -45,7 +44,7 @@ impl Switchboard {
         if request.method == Method::Invite && is_from_node(request) {
             return self
                 .authenticate_node(request, source, cx)
-                .ok_or_else(|| refusal(request, &Cause::NotLoggedIn));
+                .ok_or_else(|| Cause::NotLoggedIn.refusal(request));
         }
         let credentials = Authenticator::credentials(request, &config);
         let bearer = request
@@ -101,16 +100,20 @@ impl Switchboard {
 
 /// The trunk that needs no password on this flow: by `accept_from`, or as our registrar.
 fn trunk_at(incoming: &Incoming, cx: &Context) -> Option<String> {
-    let flow = &incoming.flow;
-    let registrar = || {
-        cx.trunks
-            .registrations()
-            .find(|(_, ours)| ours.is_same_connection(flow))
-            .map(|(name, _)| name.to_owned())
+    let (Incoming { request, flow, .. }, config) = (incoming, &cx.config);
+    // Several accounts at one carrier share a flow, and differ in the Contact that each registered.
+    let is_addressed = |name: &&str| {
+        config
+            .trunk(name)
+            .zip(Uri::parse(&request.uri))
+            .is_some_and(|(trunk, uri)| trunks::account(trunk) == uri.user)
     };
-    let trunk = cx
-        .config
-        .trunk_accepting(source_of(incoming, &cx.config))
+    let registrar = || {
+        let on_flow = cx.trunks.registrations().filter(|(_, ours)| ours.is_same_connection(flow));
+        on_flow.map(|(name, _)| name).min_by_key(|name| !is_addressed(name)).map(str::to_owned)
+    };
+    let trunk = config
+        .trunk_accepting(source_of(incoming, config))
         .map(|trunk| trunk.name.clone())
         .or_else(registrar);
     // Any web page that a browser on a trunk's host opens could use a WebSocket.

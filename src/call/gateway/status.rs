@@ -61,12 +61,7 @@ impl Gateway {
 
     /// The newest first.
     pub fn recent_calls(&self, most: usize) -> Vec<CallStatus> {
-        self.services
-            .traces
-            .recent()
-            .take(most)
-            .map(|record| CallStatus { state: "ended", record: record.clone() })
-            .collect()
+        self.services.traces.recent().take(most).map(|record| CallStatus { state: "ended", record }).collect()
     }
 
     pub fn trace(&self, name: &str) -> Option<(CallStatus, Ladder)> {
@@ -81,7 +76,8 @@ impl Gateway {
     }
 
     fn status_of(&self, id: BridgeId) -> Option<CallStatus> {
-        let mut record = self.services.ledger.record(id).or(self.services.traces.record(id))?.clone();
+        let mut record =
+            self.services.ledger.record(id).cloned().or_else(|| self.services.traces.record(id))?;
         let Some(call) = self.board.calls.get(&id) else {
             return Some(CallStatus { state: "ended", record });
         };

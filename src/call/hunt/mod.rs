@@ -48,8 +48,8 @@ pub struct Hunt {
 }
 
 impl Hunt {
-    pub fn start(bridge: BridgeId, dial: Dial, plan: Plan, caller: &Leg, cx: &mut Context) -> Self {
-        let mut hunt = Self {
+    pub fn new(bridge: BridgeId, dial: Dial, plan: Plan) -> Self {
+        Self {
             bridge,
             dial,
             plan,
@@ -62,9 +62,7 @@ impl Hunt {
             opened: 0,
             best_failure: None,
             settles_at: None,
-        };
-        hunt.advance(caller, cx);
-        hunt
+        }
     }
 
     pub fn position(&self, leg: LegId) -> Option<usize> {
@@ -85,7 +83,8 @@ impl Hunt {
         self.branches.is_empty() && self.lookups.is_empty()
     }
 
-    fn advance(&mut self, caller: &Leg, cx: &mut Context) {
+    /// Opens the branches whose turn has come.
+    pub fn advance(&mut self, caller: &Leg, cx: &mut Context) {
         while (self.is_quiet() || self.plan.fork == Fork::Parallel) && self.try_next(caller, cx) {}
     }
 

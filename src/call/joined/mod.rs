@@ -41,7 +41,7 @@ impl Call {
 
     /// Starts the hunt for the far leg.
     pub fn start(&mut self, dial: Dial, plan: Plan, cx: &mut Context) {
-        self.hunt = Some(Box::new(Hunt::start(self.id, dial, plan, &self.near, cx)));
+        self.hunt.insert(Box::new(Hunt::new(self.id, dial, plan))).advance(&self.near, cx);
     }
 
     pub fn legs(&self) -> impl Iterator<Item = &Leg> {
@@ -167,7 +167,7 @@ impl Call {
     }
 
     /// Draws the consequences of whatever has just happened.
-    pub fn settle(&mut self, cx: &mut Context) {
+    pub fn follow_up(&mut self, cx: &mut Context) {
         self.conclude_hunt(cx);
         if self.ended.is_none() {
             self.reconcile(cx);

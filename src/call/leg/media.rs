@@ -33,7 +33,8 @@ pub struct Carriage {
     srtp: SrtpPolicy,
     signals_keys: bool,
     fills_silence: bool,
-    is_trunk: bool,
+    /// The operator named it: a trunk, a node or a route's URI.
+    is_trusted: bool,
 }
 
 impl Carriage {
@@ -62,7 +63,7 @@ impl Carriage {
             srtp,
             signals_keys: kind == MediaKind::Browser || dtmf == DtmfMode::Info,
             fills_silence: trunk.is_some_and(|trunk| trunk.send_silence),
-            is_trunk: !matches!(party, Some(Party::User(_))),
+            is_trusted: !matches!(party, Some(Party::User(_))),
         }
     }
 
@@ -156,7 +157,7 @@ impl Leg {
         cx: &Context,
     ) -> RtpPeer {
         let may_send_to =
-            |address: SocketAddr| cx.may_send_media_to(address, self.peer.ip, self.carriage.is_trunk);
+            |address: SocketAddr| cx.may_send_media_to(address, self.peer.ip, self.carriage.is_trusted);
         RtpPeer {
             address: named.map(|(rtp, _)| rtp).filter(|rtp| may_send_to(*rtp)),
             rtcp_port: named.and_then(|(rtp, rtcp)| {

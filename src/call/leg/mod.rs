@@ -210,11 +210,18 @@ impl Leg {
         }
     }
 
-    /// Tells a caller that it rings, unless that would cut the early media it is playing.
+    /// Tells a caller that it rings.
     pub fn ring(&mut self, cx: &mut Context) {
         if matches!(&self.line, Line::Sip(line) if line.must_send_early_sdp(cx)) {
             self.give_early_media(None, None, cx);
-        } else if !self.is_open() && !std::mem::replace(&mut self.has_rung, true) {
+        } else {
+            self.say_ringing(cx);
+        }
+    }
+
+    /// Once, and never where it would cut the early media that the caller is playing.
+    fn say_ringing(&mut self, cx: &mut Context) {
+        if !self.is_open() && !std::mem::replace(&mut self.has_rung, true) {
             self.line.say(Word::Ringing, cx);
         }
     }
@@ -223,13 +230,11 @@ impl Leg {
     /// answer can repeat it whichever branch wins.
     pub fn give_early_media(&mut self, codec: Option<Codec>, video: Option<VideoWish>, cx: &mut Context) {
         let kind = match &self.line {
-            _ if self.is_answered => return,
-            Line::Sip(_) if self.is_open() => return,
-            Line::Sip(line) if !line.may_send_early_sdp(cx) => return self.ring(cx),
-            // SIP has no provisional answers: the description in a 183 is the answer.
-            Line::Sip(_) => SdpType::Answer,
-            Line::Jsep(_) => SdpType::Pranswer,
+            _ if self.is_answered || self.standing_answer().is_some() => return,
+            Line::Sip(line) => line.early_sdp_type(cx),
+            Line::Jsep(_) => Some(SdpType::Pranswer),
         };
+        let Some(kind) = kind else { return self.say_ringing(cx) };
         if self.early_sdp.is_none() {
             self.told.video = video;
         }
@@ -242,7 +247,7 @@ impl Leg {
     /// Tells a caller that `callee` has answered.
     pub fn accept(&mut self, callee: &Self, headers: Headers, cx: &mut Context) -> Result<(), Cause> {
         self.is_answered = true;
-        let sdp = match self.early_sdp.clone().filter(|_| matches!(self.line, Line::Sip(_))) {
+        let sdp = match self.standing_answer().cloned() {
             // If the callee's direction differs, a re-INVITE will say so.
             Some(early) => early,
             None => {

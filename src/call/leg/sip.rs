@@ -1,14 +1,5 @@
-//! The mapping between SIP and the words of a call.
-//!
-//! | SIP                          | word                  | JSEP socket |
-//! | ---------------------------- | --------------------- | ----------- |
-//! | INVITE, re-INVITE, UPDATE    | offer                 | `offer`     |
-//! | 18x without SDP              | ringing               | `ringing`   |
-//! | 18x with SDP                 | provisional answer    | `pranswer`  |
-//! | 200 (or the ACK, when late)  | accept, answer        | `answer`    |
-//! | 3xx to 6xx or CANCEL, first  | hang-up               | `rollback`  |
-//! | 3xx to 6xx or CANCEL, later  | rollback              | `rollback`  |
-//! | BYE                          | hang-up               | `hangup`    |
+//! The mapping between SIP and the words of a call: [`SipLine::say`] one way, [`Leg::hear_sip`] the other.
+//! `docs/sip-and-jsep.md` has it as a table.
 
 use std::time::Duration;
 
@@ -73,8 +64,9 @@ impl SipLine {
         self.asks(Session::may_offer, cx)
     }
 
-    pub fn may_send_early_sdp(&self, cx: &Context) -> bool {
-        self.asks(Session::may_send_early_sdp, cx)
+    /// SIP has no provisional answers: the description in a 183 is the answer. `None` if none may be sent.
+    pub fn early_sdp_type(&self, cx: &Context) -> Option<SdpType> {
+        self.asks(Session::may_send_early_sdp, cx).then_some(SdpType::Answer)
     }
 
     pub fn must_send_early_sdp(&self, cx: &Context) -> bool {
@@ -133,6 +125,13 @@ fn final_status(cause: &Cause) -> u16 {
 
 fn parse(sdp: Option<&str>) -> Result<Sdp, JsepError> {
     Ok(Sdp::parse(sdp.ok_or(JsepError::Unacceptable("the answer has no description"))?)?)
+}
+
+impl Leg {
+    /// The description that a SIP caller has had in a 183, which its 200 must repeat (RFC 3261 13.2.1).
+    pub(super) fn standing_answer(&self) -> Option<&String> {
+        self.early_sdp.as_ref().filter(|_| matches!(self.line, Line::Sip(_)))
+    }
 }
 
 /// From SIP to the call.

@@ -18,8 +18,7 @@ fn hear(s: &mut Script, news: News) {
 
 fn joined() -> Script {
     let mut s = Script::new();
-    s.input(|gateway, now, _| gateway.become_node(now, node("1@udp://203.0.113.1:5060"), "one".into()));
-    hear(&mut s, News::Joined { secret: "secret".into() });
+    s.join_cluster();
     s
 }
 

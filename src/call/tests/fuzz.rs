@@ -32,7 +32,7 @@ fn finish(mut s: Script) {
 }
 
 /// A line `@call` stands for the headers of the answered call's dialog, and `@reply` for those of a
-/// response to the INVITE that still rings.
+/// response to the INVITE that still rings. The word `Node` makes the gateway one of a cluster.
 pub fn sip(bytes: &[u8]) {
     if let Frame::Message(length) | Frame::Broken(length) | Frame::KeepAlive { length, .. } =
         next_frame(bytes)
@@ -40,6 +40,9 @@ pub fn sip(bytes: &[u8]) {
         assert!((1..=bytes.len()).contains(&length));
     }
     let (mut s, talk, ringing) = scene();
+    if bytes.windows(4).any(|word| word == b"Node") {
+        s.join_cluster();
+    }
     let lines = |headers: &crate::sip::Headers| {
         headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect::<String>()
     };

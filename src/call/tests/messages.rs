@@ -142,6 +142,6 @@ fn damaged_messages_harm_no_call() {
         s.sip(udp_from(peer(A)), &bytes);
     }
     assert!(s.messages(tab).iter().all(|message| message["call"] != "c"));
-    assert!(s.outside.records.iter().all(|record| record.cause != Some("fault")));
+    assert!(s.outside.records.iter().all(|record| record.cause.as_deref() != Some("fault")));
     s.assert_hear_each_other(ALICE, 7002);
 }

@@ -11,6 +11,7 @@ mod script;
 mod simulator;
 mod socket;
 mod timers;
+mod traces;
 mod transfer;
 mod trunks;
 mod video;

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::world::{self, PEER_IP, Voice, World, peer, udp_from};
-use crate::call::SocketId;
+use crate::call::{News, Node, SocketId};
 use crate::config::{Config, Secret};
 use crate::media::Protocol;
 use crate::random;
@@ -158,6 +158,13 @@ impl Script {
 
     pub fn with(top: &str, rest: &str) -> Self {
         Self { world: World::new(config(top, rest), 1), tabs: 0, voices: Vec::new() }
+    }
+
+    pub fn join_cluster(&mut self) {
+        self.input(|gateway, now, outside| {
+            gateway.become_node(now, Node::parse("1@udp://203.0.113.1:5060").unwrap(), "one".into());
+            gateway.handle_cluster_news(now, News::Joined { secret: "secret".into() }, outside);
+        });
     }
 
     pub fn wait(&mut self, milliseconds: u64) {

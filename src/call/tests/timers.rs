@@ -191,3 +191,20 @@ fn a_panic_ends_its_own_call_and_no_other() {
     assert_eq!((s.count(B, Method::Cancel), s.gateway.active_calls()), (1, 1));
     s.assert_hear_each_other(ALICE, 7002);
 }
+
+#[test]
+fn a_panic_while_forking_or_ending_leaves_no_branch_ringing() {
+    let mut s = Script::with("", "[[route]]\nmatch = '7*'\nfork = 'parallel'\nto = 'trunk:a, user:bob'");
+    s.outside.panics_at = Some(s.log_in("bob").0);
+    let tab = s.dial("7001");
+    assert_eq!(s.gets(tab, "rollback")["cause"], "fault");
+    let invite = s.request(A, Method::Invite);
+    s.reply(A, &invite, 100, "a", None);
+    assert_eq!(s.count(A, Method::Cancel), 1);
+
+    let mut s = Script::new();
+    let mut talk = s.talk();
+    s.outside.panics_at = Some(talk.tab.0);
+    s.send(A, &talk.trunk.request(Method::Bye));
+    assert_eq!((s.statuses(A), s.outside.records.len()), (vec![200], 1));
+}

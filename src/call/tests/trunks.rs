@@ -8,7 +8,7 @@ use crate::config::{DigestAlgorithm, FromText, Server};
 use crate::net::Transport;
 use crate::sip::digest::{Fields, Signed, hash};
 use crate::sip::wire::Message;
-use crate::sip::{Method, Request, Response};
+use crate::sip::{Flow, Method, Request, Response};
 
 const ACCOUNT: &str = "username = 'acct'\npassword = 'secret'\n";
 
@@ -130,6 +130,45 @@ fn calls_prefer_the_server_that_we_registered_with_and_are_taken_from_it() {
     let mut call = Dialog { uri: "sip:acct@203.0.113.1".into(), ..Dialog::new(5082, "555", "5550100") };
     s.send(5082, &call.invite(&pcmu(7002)));
     assert_eq!(s.gets(tab, "offer")["to"], "5550100");
+}
+
+#[test]
+fn two_accounts_at_one_carrier_are_told_apart() {
+    let second = "[[trunk]]\nname = 'c'\naddress = 'udp://carrier.test'\nusername = 'other'\npassword = 'p'\nregister = true";
+    let route = "[[route]]\nmatch = '5550100'\nfrom = 'trunk:c'\nto = 'user:alice'";
+    let mut s = with_two_servers(&format!("{ACCOUNT}register = true\n{second}\n{route}"));
+    s.wait(1);
+    for register in s.requests_to(peer(5081), Method::Register) {
+        s.reply(5081, &register, 200, "x", None);
+    }
+    let tab = s.log_in("alice");
+    let mut call = Dialog { uri: "sip:other@203.0.113.1".into(), ..Dialog::new(5081, "555", "5550100") };
+    s.send(5081, &call.invite(&pcmu(7002)));
+    assert_eq!(s.gets(tab, "offer")["to"], "5550100");
+}
+
+#[test]
+fn a_caller_with_no_number_shows_the_account() {
+    let mut s =
+        Script::with("", &format!("{ACCOUNT}[[route]]\nmatch = '7*'\nfrom = 'trunk:b'\nto = 'trunk:a'"));
+    let mut invite = Dialog::new(B, "x", "7001").invite(&pcmu(7002));
+    invite.headers.set("From", "<sip:carrier.test>;tag=1");
+    s.send(B, &invite);
+    assert_eq!(s.request(A, Method::Invite).headers.address("From").unwrap().uri.user, "acct");
+}
+
+#[test]
+fn a_tls_trunk_that_called_us_is_dialled_back_by_its_name() {
+    let mut s = Script::with("", "address = 'tls://carrier.test'");
+    let tab = s.log_in("alice");
+    let flow = Flow { transport: Transport::Tls, ..udp_from(peer(A)) };
+    let mut call = Dialog::new(A, "555", "alice");
+    s.sip(flow, &call.invite(&pcmu(7002)).to_bytes());
+    let id = s.gets(tab, "offer")["call"].clone();
+    s.tell(tab, json!({ "type": "answer", "call": id, "sdp": tab.answer("sendrecv", "active") }));
+    s.wait(33_000);
+    let is_bye = |_: &Flow, message: &Message| matches!(message, Message::Request(request) if request.method == Method::Bye);
+    assert_eq!(s.take_sip(is_bye)[0].0.server_name.as_deref(), Some("carrier.test"));
 }
 
 #[test]

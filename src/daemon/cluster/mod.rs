@@ -52,7 +52,7 @@ impl Membership {
             leases: None,
             is_joined: None,
         };
-        tokio::spawn(member.run(client));
+        tokio::spawn(member.run());
         Ok((Self { orders, has_overflowed }, node))
     }
 
@@ -106,8 +106,9 @@ struct Member {
 }
 
 impl Member {
-    async fn run(mut self, client: Client) {
-        loop {
+    async fn run(mut self) {
+        // Taken afresh each time, as a reload may have changed `tls.ca`.
+        while let Some(client) = self.hub.settings().redis.clone() {
             let Err(error) = self.stay_connected(&client).await;
             metrics::gauge!("ringbridge_cluster_joined").set(0);
             if self.is_joined.replace(false) != Some(false) {

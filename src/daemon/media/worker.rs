@@ -104,7 +104,7 @@ impl Worker {
                 now = Instant::now();
             }
             self.sockets.flush();
-            if let Some(load) = self.meter.note_round(now, now - relayed_at) {
+            if let Some(load) = self.meter.note_round(now, now - relayed_at, clock::thread_time) {
                 let mailbox = self.mailbox();
                 mailbox.load.store((load.busy * 1000.0) as u32, Ordering::Relaxed);
                 mailbox.is_full.store(load.is_full(), Ordering::Relaxed);

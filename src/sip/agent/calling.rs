@@ -5,10 +5,10 @@ use std::time::Instant;
 use super::session::{Phase, Session, reason_value};
 use super::session_timer::SessionTimer;
 use super::{ALLOW, Agent, Core, Errand, Event, Final, Owner, Profile, Purpose, SessionEvent, SessionId};
-use crate::random;
 use crate::sip::dialog::Dialog;
 use crate::sip::transaction::{ClientId, Reply};
 use crate::sip::{Flow, Headers, Method, Request, Response, Uri};
+use crate::{random, table};
 
 const MAX_EARLY_DIALOGS: usize = 16;
 
@@ -110,7 +110,7 @@ impl Agent {
     pub(super) fn finish_invite(&mut self, owner: Owner, challenges: u8) {
         if self.invites.get(&owner).is_some_and(|invite| invite.challenges == challenges) {
             self.end_early_dialogs(owner, true);
-            self.invites.remove(&owner);
+            table::remove(&mut self.invites, &owner);
         }
     }
 
@@ -131,7 +131,7 @@ impl Agent {
             let was_wanted = std::mem::take(&mut invite.is_wanted);
             self.end_early_dialogs(owner, false);
             if reply.is_local {
-                self.invites.remove(&owner);
+                table::remove(&mut self.invites, &owner);
             }
             let failure = Final { response: reply.response, is_local: reply.is_local };
             return self.core.events.extend(was_wanted.then_some(Event::Failed(owner, failure)));

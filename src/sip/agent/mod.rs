@@ -252,7 +252,7 @@ impl Agent {
         if method == Method::Cancel {
             self.handle_cancel(&incoming);
         } else if let Some(refusal) = screen::refusal(&incoming.request) {
-            self.refuse(&incoming, refusal);
+            self.respond_statelessly(&incoming, refusal);
         } else if let Some(&session) = self.by_dialog.get(&DialogId::of_request(headers)) {
             self.with_session(now, session, |session, core| session.handle_request(incoming, core));
         } else if method == Method::Ack {
@@ -260,9 +260,9 @@ impl Agent {
         } else if !headers.tag("To").is_empty() && method != Method::Register
             || !screen::may_stand_alone(method)
         {
-            self.refuse(&incoming, Response::to(headers, 481));
+            self.respond_statelessly(&incoming, Response::to(headers, 481));
         } else if self.core.transactions.is_full() {
-            self.refuse(&incoming, Response::to(headers, 503).with("Retry-After", "10"));
+            self.respond_statelessly(&incoming, Response::to(headers, 503).with("Retry-After", "10"));
         } else {
             return Some(incoming);
         }
@@ -273,7 +273,7 @@ impl Agent {
         let headers = &incoming.request.headers;
         let invite = self.core.transactions.server_id(headers, Method::Invite);
         if !self.core.transactions.has_server(invite) {
-            return self.refuse(incoming, Response::to(headers, 481));
+            return self.respond_statelessly(incoming, Response::to(headers, 481));
         }
         let response = Response::to(headers, 200).with_tag(&tag_for(invite));
         let dialog = DialogId::of_request(&response.headers);
@@ -293,13 +293,13 @@ impl Agent {
     }
 
     /// Answers and keeps nothing, which is all that a stranger gets.
-    pub fn refuse(&mut self, incoming: &Incoming, response: Response) {
+    pub fn respond_statelessly(&mut self, incoming: &Incoming, response: Response) {
         self.send_stateless(incoming.id, &incoming.flow, response);
     }
 
     fn send_stateless(&mut self, id: ServerId, flow: &Flow, response: Response) {
-        let bytes = response.clone().with_tag(&tag_for(id)).to_bytes();
-        self.core.transactions.outbox.push_back((flow.for_responses(&response.headers), bytes));
+        let flow = flow.for_responses(&response.headers);
+        self.core.transactions.outbox.push_back((flow, response.with_tag(&tag_for(id)).to_bytes()));
     }
 
     /// Absorbs a request's retransmissions until it is responded to or taken.

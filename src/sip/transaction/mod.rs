@@ -15,6 +15,7 @@ pub use self::client::{ClientId, Reply};
 use self::server::Server;
 use super::{Flow, Headers, Method, Request, Response};
 use crate::random::Random;
+use crate::table;
 use crate::timers::Timers;
 
 pub const T1: Duration = Duration::from_millis(500);
@@ -139,7 +140,7 @@ impl<P: Clone> Transactions<P> {
         let outcome = step(server, &mut self.outbox);
         self.timers.set(Id::Server(id), server.deadline());
         if server.is_over() {
-            self.servers.remove(&id);
+            table::remove(&mut self.servers, &id);
         }
         Some(outcome)
     }
@@ -211,7 +212,7 @@ impl<P: Clone> Transactions<P> {
         let deadline = client.deadline();
         self.timers.set(Id::Client(id), deadline);
         if client.is_over() {
-            self.clients.remove(&id);
+            table::remove(&mut self.clients, &id);
         }
         if let Some((id, cancel)) = cancel {
             self.add_client(id, cancel);

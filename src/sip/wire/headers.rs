@@ -24,6 +24,10 @@ const COMPACT: [(&str, &str); 15] = [
     ("x", "Session-Expires"),
 ];
 
+/// Names that nearly every message has, and that need no copy when they are spelt so.
+const USUAL: [&str; 9] =
+    ["Via", "From", "To", "Call-ID", "CSeq", "Contact", "Max-Forwards", "Content-Type", "Content-Length"];
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Header {
     name: Cow<'static, str>,
@@ -42,6 +46,11 @@ impl Header {
 pub struct Headers(Vec<Header>);
 
 impl Headers {
+    /// With room for an ordinary message.
+    pub fn roomy() -> Self {
+        Self(Vec::with_capacity(12))
+    }
+
     /// Control characters become spaces, so no value can add a line of its own.
     pub fn add(&mut self, name: impl Into<Cow<'static, str>>, value: impl Into<String>) {
         self.0.push(Header { name: name.into(), value: one_line(value.into()), is_latin1: false });
@@ -53,10 +62,12 @@ impl Headers {
     }
 
     pub(super) fn add_received(&mut self, name: &str, value: &[u8]) {
-        let full = COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name));
+        let full =
+            || COMPACT.iter().find(|(short, _)| short.eq_ignore_ascii_case(name)).map(|(_, full)| full);
+        let known = USUAL.iter().find(|usual| **usual == name).or_else(full);
         let (value, is_latin1) = decode(value.trim_ascii());
         self.0.push(Header {
-            name: full.map_or_else(|| name.to_owned().into(), |(_, full)| (*full).into()),
+            name: known.map_or_else(|| name.to_owned().into(), |known| (*known).into()),
             value,
             is_latin1,
         });

@@ -91,7 +91,7 @@ impl Response {
 
     /// A response with the headers that RFC 3261 8.2.6.2 copies from the request.
     pub fn to(request: &Headers, status: u16) -> Self {
-        let mut headers = Headers::default();
+        let mut headers = Headers::roomy();
         for name in ["Via", "From", "To", "Call-ID", "CSeq"] {
             headers.copy_from(request, name);
         }
@@ -149,7 +149,7 @@ impl Headers {
 }
 
 fn write(start_line: String, headers: &Headers, body: &[u8]) -> Vec<u8> {
-    let mut out = Vec::with_capacity(512 + body.len());
+    let mut out = Vec::with_capacity(1000 + body.len());
     out.extend_from_slice(one_line(start_line).as_bytes());
     out.extend_from_slice(b"\r\n");
     headers.write(&mut out);

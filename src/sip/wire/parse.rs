@@ -1,5 +1,7 @@
 //! Reads messages from datagrams and streams.
 
+use std::borrow::Cow;
+
 use rsip::Method;
 
 use super::text::{decode, is_token};
@@ -72,18 +74,17 @@ pub(super) fn split_head(bytes: &[u8]) -> Option<(&[u8], &[u8])> {
 
 /// The fields that could be read, and the first fault among the others.
 pub(super) fn read_fields(head: &[u8]) -> (Headers, Option<Fault>) {
-    let mut headers = Headers::default();
+    let mut headers = Headers::roomy();
     let mut fault = None;
     let mut lines = head
         .split(|byte| *byte == b'\n')
         .map(<[u8]>::trim_ascii_end)
         .filter(|line| !line.is_empty())
         .peekable();
-    let mut field = Vec::new();
     while let Some(line) = lines.next() {
-        field.clear();
-        field.extend_from_slice(line);
+        let mut field = Cow::Borrowed(line);
         while let Some(folded) = lines.next_if(|line| matches!(line[0], b' ' | b'\t')) {
+            let field = field.to_mut();
             field.push(b' ');
             field.extend_from_slice(folded.trim_ascii_start());
         }
@@ -151,8 +152,7 @@ fn read_request_line(line: &str, headers: &Headers) -> Result<(Method, String), 
     if headers.get("Max-Forwards").is_some_and(|hops| hops.parse::<u8>().is_err()) {
         return Err((400, "Bad Max-Forwards"));
     }
-    let known = Method::all().into_iter().find(|known| known.to_string().eq_ignore_ascii_case(method));
-    Ok((known.ok_or((501, "Not Implemented"))?, uri))
+    Ok((method.parse().map_err(|_| (501, "Not Implemented"))?, uri))
 }
 
 /// Checks the headers that identify a transaction, and returns the method in CSeq.

@@ -23,3 +23,14 @@ export async function callTrunk(t, ...settings) {
   await hearEachOther(scene.phone, scene.rtp);
   return { ...scene, invite, dialog };
 }
+
+/** Alice dials and gives up while it rings. Returns the INVITE, whose CANCEL has been accepted. */
+export async function cancelWhileItRings(phone, trunk) {
+  await phone.dial('9001');
+  const invite = await trunk.gets('INVITE');
+  trunk.reply(invite, 180);
+  await phone.reaches('ringing');
+  await phone.hangUp();
+  await trunk.accepts('CANCEL');
+  return invite;
+}
