@@ -8,8 +8,6 @@ use super::keys::Press;
 use super::{Claim, Command, Context, Dropped, Endpoint, EndpointId, Event, PeerId, Socket, Source};
 use crate::timers::is_due;
 
-const CACHE_LINE: usize = 64;
-
 #[derive(Default)]
 pub struct Bridge {
     pub(super) endpoints: Vec<Endpoint>,
@@ -23,14 +21,6 @@ impl Bridge {
     /// The even ports of its legs.
     pub fn ports(&self) -> impl Iterator<Item = (EndpointId, u16)> {
         self.endpoints.iter().filter_map(|endpoint| Some((endpoint.id, endpoint.port()?)))
-    }
-
-    /// A call's state leaves the cache between its packets. Fetched all at once, it costs one wait and not dozens.
-    pub(super) fn prefetch(&self) {
-        let endpoints = &self.endpoints[..self.endpoints.len().min(2)];
-        for offset in (0..size_of_val(endpoints)).step_by(CACHE_LINE) {
-            branches::prefetch_read_data::<_, 1>(endpoints.as_ptr().wrapping_byte_add(offset));
-        }
     }
 
     fn position(&self, id: EndpointId) -> Option<usize> {

@@ -112,7 +112,7 @@ pub struct RtpPeer {
     pub latch: Latch,
     /// Counts the peer's descriptions: each new one lets the latch move once.
     pub revision: u64,
-    pub keys: Option<SdesKeys>,
+    pub keys: Option<Box<SdesKeys>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

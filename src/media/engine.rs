@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use rustc_hash::FxHashMap;
 
+use super::prefetch::prefetch;
 use super::rtp::Protocol;
 use super::transport::ice::Check;
 use super::{
@@ -247,7 +248,7 @@ impl Engine {
         step: impl FnOnce(&mut Bridge, &mut Context) -> T,
     ) -> Option<T> {
         let bridge = self.bridges.get_mut(&id)?;
-        bridge.prefetch();
+        prefetch(&bridge.endpoints[..bridge.endpoints.len().min(2)]);
         let mut cx = Context { now, bridge: id, wire, shared: &mut self.shared };
         let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| step(bridge, &mut cx))) else {
             for endpoint in std::mem::take(&mut bridge.endpoints) {

@@ -9,6 +9,7 @@ mod engine;
 mod inbound;
 mod keys;
 mod outbound;
+mod prefetch;
 mod quality;
 mod rtcp;
 mod rtp;

@@ -166,7 +166,7 @@ impl Leg {
             signalling_ip: self.peer.ip,
             latch: cx.config.media.latch,
             revision: self.forks[index].revision,
-            keys,
+            keys: keys.map(Box::new),
         }
     }
 

@@ -27,14 +27,14 @@ use crate::timers::{earliest, is_due};
 pub(super) struct Peer {
     pub fork: u64,
     settings: PeerSettings,
-    decrypter: Option<Decrypter>,
+    decrypter: Option<Box<Decrypter>>,
     pub inbound: Inbound,
 }
 
 impl Peer {
     fn sdes_keys(&self) -> Option<&super::SdesKeys> {
         match &self.settings.transport {
-            PeerTransport::Rtp(peer) => peer.keys.as_ref(),
+            PeerTransport::Rtp(peer) => peer.keys.as_deref(),
             PeerTransport::WebRtc { .. } => None,
         }
     }
@@ -54,10 +54,10 @@ struct RtpPort {
     paths: Paths,
     /// RTP often outruns the description that explains it.
     unexplained: VecDeque<(Instant, SocketAddr, Vec<u8>)>,
-    sending_key: Option<SdesKey>,
+    sending_key: Option<Box<SdesKey>>,
 }
 
-/// What a relayed packet needs lies inline, so that [`Bridge::prefetch`](super::Bridge::prefetch) finds it all.
+/// It is prefetched whole for each packet, so what every packet needs is inline, and what is large or rare is boxed.
 pub struct Endpoint {
     pub id: EndpointId,
     /// The same, unless this is the second endpoint that plain RTP needs for a leg's video.
@@ -68,7 +68,7 @@ pub struct Endpoint {
     pub(super) feed: Option<(u64, Source)>,
     pub(super) outbound: Outbound,
     pub(super) video: Option<Box<Video>>,
-    encrypter: Option<Encrypter>,
+    encrypter: Option<Box<Encrypter>>,
     reports: Reports,
     /// The last sign of life from a peer that has shown that it gives such signs even when mute.
     alive_at: Option<Instant>,
@@ -178,7 +178,7 @@ impl Endpoint {
         match (old_key, peer.sdes_keys()) {
             (Some(old), Some(new)) if old.is_same_key(&new.remote) => {}
             (None, None) => {}
-            (_, new) => peer.decrypter = new.map(|keys| Decrypter::new(keys.remote.master(), crypto)),
+            (_, new) => peer.decrypter = new.map(|keys| Decrypter::new(keys.remote.master(), crypto).into()),
         }
         // The peer gets a fresh period to show life under the new terms.
         self.alive_at = self.alive_at.map(|_| cx.now);
@@ -208,8 +208,9 @@ impl Endpoint {
         if let (Link::Rtp(rtp), Some(listener)) = (&mut self.link, listener) {
             let key = listener.sdes_keys().map(|keys| &keys.local);
             if !matches!((key, &rtp.sending_key), (Some(new), Some(old)) if new.is_same_key(old)) {
-                self.encrypter = key.map(|key| Encrypter::new(key.master(), cx.shared.identity.crypto()));
-                rtp.sending_key = key.cloned();
+                self.encrypter =
+                    key.map(|key| Encrypter::new(key.master(), cx.shared.identity.crypto()).into());
+                rtp.sending_key = key.cloned().map(Box::new);
             }
         }
         let settings = listener.map(|peer| &peer.settings);
@@ -273,9 +274,9 @@ impl Endpoint {
             Progress::WrongFingerprint => cx.report(Event::Lost(self.id, Loss::WrongFingerprint)),
             Progress::Done { local, remote } => {
                 let crypto = cx.shared.identity.crypto();
-                self.encrypter = Some(Encrypter::new(local, crypto));
+                self.encrypter = Some(Encrypter::new(local, crypto).into());
                 for peer in &mut self.peers {
-                    peer.decrypter = Some(Decrypter::new(remote.clone(), crypto));
+                    peer.decrypter = Some(Decrypter::new(remote.clone(), crypto).into());
                 }
                 self.video.iter_mut().for_each(|video| video.splice());
                 self.refresh(cx);

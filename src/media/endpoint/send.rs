@@ -14,7 +14,7 @@ fn send_rtp(
     header: Header,
     payload: &[u8],
     (socket, to): Route,
-    encrypter: &mut Option<Encrypter>,
+    encrypter: &mut Option<Box<Encrypter>>,
     cx: &mut Context,
 ) {
     let (packet, crypto) = (&mut cx.shared.packet, cx.shared.identity.crypto());

@@ -174,7 +174,7 @@ fn hold_after_a_wrap(suite: SdesSuite) {
     let [ours, theirs] = [(); 2].map(|()| SdesKey::generate(1, suite, &mut random));
     let secured = |peer, direction| {
         let mut settings = PeerSettings { direction, ..settings(peer, Codec::Pcmu) };
-        rtp_of(&mut settings).keys = Some(SdesKeys { local: ours.clone(), remote: theirs.clone() });
+        rtp_of(&mut settings).keys = Some(SdesKeys { local: ours.clone(), remote: theirs.clone() }.into());
         settings
     };
     let mut rig = Rig::new(secured(LISTENER, Direction::SENDRECV));

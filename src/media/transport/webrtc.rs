@@ -15,7 +15,7 @@ const MAX_WAITING_DATAGRAMS: usize = 16;
 pub struct WebRtc {
     ice: IceCredentials,
     /// After an ICE restart, the old path's consent checks go on until the new path works.
-    previous_ice: Option<IceCredentials>,
+    previous_ice: Option<Box<IceCredentials>>,
     /// Chromium starts DTLS before it nominates, so any address that passed a check may send.
     checked: SmallVec<[Route; 2]>,
     selected: Option<Route>,
@@ -42,7 +42,7 @@ impl WebRtc {
 
     pub fn configure(&mut self, ice: &IceCredentials, fingerprints: &[Fingerprint], is_client: bool) {
         if *ice != self.ice {
-            self.previous_ice = Some(std::mem::replace(&mut self.ice, ice.clone()));
+            self.previous_ice = Some(std::mem::replace(&mut self.ice, ice.clone()).into());
         }
         let expected = Some((fingerprints.to_vec(), is_client));
         if self.expected != expected {
@@ -56,7 +56,7 @@ impl WebRtc {
     }
 
     fn credentials(&self) -> impl Iterator<Item = &IceCredentials> {
-        std::iter::once(&self.ice).chain(&self.previous_ice)
+        std::iter::once(&self.ice).chain(self.previous_ice.as_deref())
     }
 
     pub fn has_ufrag(&self, ufrag: &str) -> bool {

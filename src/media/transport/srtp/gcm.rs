@@ -1,7 +1,7 @@
 //! RTP under AES-GCM (RFC 7714), which is nearly every packet of a browser's.
 //!
 //! `rtc-srtp` allocates for each packet and keeps its state behind many pointers, which cost a tenth of
-//! all relaying. This works in place, and its state lies inside the endpoint.
+//! all relaying. This works in place, and its state lies in one piece.
 
 use ring::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use rtc_crypto::{BlockCipherAlgorithm, RTCCrypto};

@@ -10,6 +10,7 @@ use rtc_srtp::protection_profile::ProtectionProfile;
 
 use self::gcm::Gcm;
 use crate::media::Dropped;
+use crate::media::prefetch::prefetch;
 use crate::media::rtp::{Header, Protocol};
 
 const REPLAY_WINDOW: usize = u128::BITS as usize;
@@ -50,6 +51,7 @@ impl Encrypter {
     }
 
     pub fn encrypt_rtp(&mut self, packet: &mut Vec<u8>, crypto: &dyn RTCCrypto) -> Option<()> {
+        prefetch(self);
         if let Some(gcm) = &mut self.gcm {
             return gcm.seal(packet);
         }
@@ -85,6 +87,7 @@ impl Decrypter {
         plain: &mut Vec<u8>,
         crypto: &dyn RTCCrypto,
     ) -> Result<(), Dropped> {
+        prefetch(self);
         if let (Some(gcm), Protocol::Rtp) = (&mut self.gcm, protocol) {
             packet.clone_into(plain);
             return gcm.open(plain);
