@@ -24,15 +24,13 @@ fn header(
     header
 }
 
-/// The headers point into the three vectors before them, whose heap storage never moves or changes in length.
+/// The headers point into the other three, whose heap storage never moves or changes in length.
 pub struct Inbox {
     buffers: Vec<[u8; MAX_DATAGRAM]>,
     addresses: Vec<libc::sockaddr_in6>,
     _vectors: Vec<libc::iovec>,
     headers: Vec<libc::mmsghdr>,
     filled: usize,
-    /// A byte longer, to tell when a datagram did not fit.
-    single: [u8; MAX_DATAGRAM + 1],
 }
 
 impl Inbox {
@@ -55,11 +53,11 @@ impl Inbox {
             )
         };
         let headers = (0..CAPACITY).map(header).collect();
-        Self { buffers, addresses, _vectors: vectors, headers, filled: 0, single: [0; _] }
+        Self { buffers, addresses, _vectors: vectors, headers, filled: 0 }
     }
 
-    /// Takes what is waiting on the socket, up to `most`, and returns how many that was.
-    pub fn fill(&mut self, socket: &UdpSocket, most: usize) -> usize {
+    /// Takes what is waiting on the socket, up to `CAPACITY`, and returns how many that was.
+    pub fn fill(&mut self, socket: &UdpSocket) -> usize {
         for header in &mut self.headers[..self.filled] {
             header.msg_hdr.msg_namelen = Self::ADDRESS_LENGTH;
         }
@@ -69,20 +67,13 @@ impl Inbox {
             libc::recvmmsg(
                 socket.as_raw_fd(),
                 self.headers.as_mut_ptr(),
-                most.min(CAPACITY) as _,
+                CAPACITY as _,
                 libc::MSG_DONTWAIT as _,
                 ptr::null_mut(),
             )
         };
         self.filled = count.max(0) as usize;
         self.filled
-    }
-
-    /// Takes one datagram, for much less than `fill` costs.
-    pub fn take_one(&mut self, socket: &UdpSocket) -> Option<(SocketAddr, &[u8])> {
-        let buffer = &mut self.single;
-        let (length, from) = socket.recv_from(buffer).ok()?;
-        Some((from, &buffer[..if length > MAX_DATAGRAM { 0 } else { length }]))
     }
 
     /// A datagram that was cut short comes out empty.

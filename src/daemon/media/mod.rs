@@ -9,6 +9,7 @@ mod batch;
 mod load;
 mod sockets;
 pub mod tcp;
+mod tray;
 mod worker;
 
 use std::collections::HashMap;

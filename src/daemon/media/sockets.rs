@@ -10,6 +10,7 @@ use rustc_hash::FxHashMap;
 use tokio::sync::mpsc;
 
 use super::batch::Outbox;
+use super::tray::Tray;
 use super::{PortSockets, Post};
 use crate::media::{BridgeId, Claim, EndpointId, Event, Socket, Wire};
 
@@ -36,6 +37,7 @@ pub struct Sockets {
     pub streams: HashMap<SocketAddr, mpsc::Sender<Vec<u8>>>,
     by_port: FxHashMap<u16, Port>,
     ports_of: FxHashMap<EndpointId, u16>,
+    unsent: Tray,
     post: Arc<Post>,
     send_failures: metrics::Counter,
 }
@@ -56,6 +58,7 @@ impl Sockets {
             streams: HashMap::new(),
             by_port: FxHashMap::default(),
             ports_of: FxHashMap::default(),
+            unsent: Tray::default(),
             post,
             send_failures,
         })
@@ -83,6 +86,7 @@ impl Sockets {
     }
 
     pub fn take(&mut self, endpoint: EndpointId) -> PortSockets {
+        self.flush_ports();
         let ports = self.ports_of.remove(&endpoint).into_iter().flat_map(|port| [port, port + 1]);
         let sockets: PortSockets =
             ports.filter_map(|port| Some((port, self.by_port.remove(&port)?.socket))).collect();
@@ -93,7 +97,16 @@ impl Sockets {
         sockets
     }
 
+    fn flush_ports(&mut self) {
+        self.unsent.empty(|port, to, packet| {
+            if self.by_port.get(&port).is_none_or(|own| own.socket.send_to(packet, to).is_err()) {
+                self.send_failures.increment(1);
+            }
+        });
+    }
+
     pub fn flush(&mut self) {
+        self.flush_ports();
         for shared in &mut self.shared {
             self.send_failures.increment(shared.outbox.flush(&shared.socket) as u64);
         }
@@ -104,8 +117,9 @@ impl Wire for Sockets {
     fn send(&mut self, socket: Socket, to: SocketAddr, packet: &[u8]) {
         match socket {
             Socket::Port(port) => {
-                if self.by_port.get(&port).is_none_or(|own| own.socket.send_to(packet, to).is_err()) {
-                    self.send_failures.increment(1);
+                self.unsent.push(port, to, packet);
+                if self.unsent.is_full() {
+                    self.flush_ports();
                 }
             }
             Socket::Stream => {

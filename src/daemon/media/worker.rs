@@ -15,6 +15,7 @@ use rustc_hash::FxHashMap;
 use super::batch::{self, Inbox};
 use super::load::LoadMeter;
 use super::sockets::{BELL, Sockets};
+use super::tray::Tray;
 use super::{Mailbox, Message, Parcel, Post};
 use crate::daemon::clock;
 use crate::media::{BridgeId, Command, Dropped, Engine, Identity, Protocol, Route, Socket};
@@ -81,7 +82,7 @@ impl Worker {
     }
 
     fn run(mut self) {
-        let mut inbox = Inbox::new();
+        let (mut inbox, mut tray, mut next_tick) = (Inbox::new(), Tray::default(), Instant::now());
         let mut ready = vec![EpollEvent::empty(); MAX_READY];
         loop {
             let mut count = self.sockets.epoll.wait(&mut ready, EpollTimeout::ZERO).unwrap_or(0);
@@ -92,12 +93,19 @@ impl Worker {
             while let Some(message) = self.early_mail.take().or_else(|| self.mail.try_recv().ok()) {
                 self.handle_message(now, message);
             }
-            self.round = self.round.wrapping_add(1);
-            ready[..count].iter().for_each(|event| self.read(now, event.data(), &mut inbox));
+            // One direction is sent on before the other is read, so that neither waits for a whole round.
+            self.read_ports(now, &ready[..count], &mut tray);
+            self.sockets.flush();
+            for token in ready[..count].iter().map(EpollEvent::data).filter(|token| *token >= BELL) {
+                self.read_shared(now, token, &mut inbox);
+            }
             self.sockets.flush();
 
+            // Waking takes a moment, which must not lengthen the tick.
+            let is_on_tick = (next_tick..next_tick + TICK / 4).contains(&now);
+            next_tick = if is_on_tick { next_tick } else { now } + TICK;
             // Handshakes and codecs have the rest of the tick, and at least as long as relaying took.
-            let (next_tick, relayed_at) = (now + TICK, Instant::now());
+            let relayed_at = Instant::now();
             let works_until = next_tick.max(relayed_at + (relayed_at - now));
             let mut now = relayed_at;
             while now < works_until && self.engine.work(now, &mut self.sockets) {
@@ -135,31 +143,30 @@ impl Worker {
         count
     }
 
-    fn read(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {
-        match u16::try_from(token) {
-            Ok(port) => self.read_port(now, port, inbox),
-            // Reading silences it; the mail has been seen to.
-            Err(_) if token == BELL => _ = self.mailbox().bell.read(),
-            Err(_) => self.read_shared(now, token, inbox),
-        }
-    }
-
-    /// Audio leaves one packet on a port. Only a port that is ready again at once is worth asking for more.
-    fn read_port(&mut self, now: Instant, port: u16, inbox: &mut Inbox) {
-        let Some((socket, is_busy)) = self.sockets.ready_port(port, self.round) else { return };
-        if is_busy {
-            inbox.fill(socket, MAX_PORT_PACKETS);
-            inbox
-                .datagrams()
-                .for_each(|(from, packet)| self.take_in(now, (Socket::Port(port), from), packet));
-        } else if let Some((from, packet)) = inbox.take_one(socket) {
-            self.take_in(now, (Socket::Port(port), from), packet);
+    fn read_ports(&mut self, now: Instant, ready: &[EpollEvent], tray: &mut Tray) {
+        self.round = self.round.wrapping_add(1);
+        let mut buffer = [0; _];
+        let mut ports = ready.iter().filter_map(|event| u16::try_from(event.data()).ok()).peekable();
+        while let Some(port) = ports.next() {
+            if let Some((socket, is_busy)) = self.sockets.ready_port(port, self.round) {
+                // Audio leaves one packet on a port. Only a port that is ready again at once is worth asking for more.
+                let most = if is_busy { MAX_PORT_PACKETS } else { 1 };
+                (0..most).all(|_| tray.receive(port, socket, &mut buffer));
+            }
+            if tray.is_full() || ports.peek().is_none() {
+                tray.empty(|port, from, packet| self.take_in(now, (Socket::Port(port), from), packet));
+            }
         }
     }
 
     fn read_shared(&mut self, now: Instant, token: u64, inbox: &mut Inbox) {
+        if token == BELL {
+            // Reading silences it; the mail has been seen to.
+            let _ = self.mailbox().bell.read();
+            return;
+        }
         for _ in 0..MAX_SHARED_BATCHES {
-            let count = self.sockets.shared(token).map_or(0, |socket| inbox.fill(socket, batch::CAPACITY));
+            let count = self.sockets.shared(token).map_or(0, |socket| inbox.fill(socket));
             inbox
                 .datagrams()
                 .take(count)

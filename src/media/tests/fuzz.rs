@@ -19,7 +19,7 @@ pub fn media(bytes: &[u8]) {
         [SdesSuite::AesCm128Sha1_32, SdesSuite::AesGcm128][usize::from(first % 2)],
         &mut random::seeded(1),
     );
-    rtp_of(&mut keyed).keys = Some(SdesKeys { local: key.clone(), remote: key });
+    rtp_of(&mut keyed).keys = Some(SdesKeys { local: key.clone(), remote: key }.into());
     secure.set(SPEAKER, keyed);
     while let [way, length, tail @ ..] = rest {
         let packet;
