@@ -20,7 +20,7 @@ thread_local! {
     static MAY_WAIT: Cell<bool> = const { Cell::new(false) };
 }
 
-/// From now on this thread waits for room in the log's queue, and loses no line.
+/// From now on this thread waits for the log for as long as it takes, to queue a line or to flush.
 pub fn let_this_thread_wait() {
     MAY_WAIT.set(true);
 }
@@ -67,6 +67,11 @@ impl Log for Logger {
 
     fn flush(&self) {
         let ((flushed, wait), gives_up_at) = (mpsc::channel(), Instant::now() + FLUSH_PATIENCE);
+        if MAY_WAIT.get() {
+            let _ = self.0.send(Order::Flush(flushed));
+            let _ = wait.recv();
+            return;
+        }
         while self.0.try_send(Order::Flush(flushed.clone())).is_err() && Instant::now() < gives_up_at {
             std::thread::sleep(GATHER);
         }

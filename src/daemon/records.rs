@@ -4,6 +4,7 @@ use std::fs::OpenOptions;
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::Duration;
@@ -15,6 +16,9 @@ const MAX_QUEUED: usize = 10_000;
 /// Kept in memory while the file cannot be written.
 const MAX_BACKLOG_BYTES: usize = 32 << 20;
 const RETRY: Duration = Duration::from_secs(1);
+
+/// Then the process must not exit before the log has caught up.
+static HAS_SPILLED: AtomicBool = AtomicBool::new(false);
 
 pub struct RecordWriter(Option<(mpsc::SyncSender<String>, JoinHandle<()>)>);
 
@@ -46,6 +50,7 @@ impl RecordWriter {
 
 /// The log is the last place that a record can go.
 fn spill(line: &str) {
+    HAS_SPILLED.store(true, Ordering::Relaxed);
     metrics::counter!("ringbridge_records_spilled_total").increment(1);
     log::error!("unwritten call record: {line}");
 }
@@ -80,7 +85,11 @@ fn run(path: &Path, lines: &mpsc::Receiver<String>) {
             Err(_) => {}
         }
         if is_last_round {
-            return backlog.lines().for_each(spill);
+            backlog.lines().for_each(spill);
+            if HAS_SPILLED.load(Ordering::Relaxed) {
+                log::logger().flush();
+            }
+            return;
         }
     }
 }

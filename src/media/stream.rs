@@ -39,8 +39,8 @@ impl Position {
 /// that the listener can conceal loss and undo reordering.
 struct Mapping {
     newest: Position,
-    /// Packets from before the splice have no number in our stream.
-    run: i32,
+    /// A bit for each of our latest numbers that is taken, the newest in bit 0. Those from before the splice all are.
+    taken: u128,
     sequence_offset: u16,
     timestamp_offset: u32,
 }
@@ -101,7 +101,7 @@ impl Stream {
         self.newest.map_or(self.first_timestamp, |sent| sent.timestamp.wrapping_add(sent.duration))
     }
 
-    /// Renumbers a relayed packet; `None` if it is older than the last splice.
+    /// Renumbers a relayed packet; `None` if its number is taken, as SRTP must never seal two things under one.
     pub fn relay(
         &mut self,
         now: Instant,
@@ -118,19 +118,21 @@ impl Stream {
             marker = true;
             Mapping {
                 newest: position,
-                run: 0,
+                taken: !1,
                 sequence_offset: self.next_sequence.wrapping_sub(source.sequence),
                 timestamp_offset: splice_time.wrapping_sub(source.timestamp),
             }
         });
         let step = sequence_step(mapping.newest.header.sequence, source.sequence);
-        if mapping.run + step < 0 {
+        let (taken, bit) = (mapping.taken << step.max(0), 1 << (-step).max(0));
+        if taken & bit != 0 {
             return None;
         }
+        mapping.taken = taken | bit;
         let sequence = source.sequence.wrapping_add(mapping.sequence_offset);
         let timestamp = source.timestamp.wrapping_add(mapping.timestamp_offset);
         if step >= 0 {
-            (mapping.newest, mapping.run) = (position, (mapping.run + step).min(1 << 16));
+            mapping.newest = position;
             self.next_sequence = sequence.wrapping_add(1);
             self.newest = Some(Sent { timestamp, duration, clock_rate, at: now });
         }

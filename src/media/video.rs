@@ -57,7 +57,7 @@ pub fn video_ssrcs(audio_ssrc: u32) -> (u32, u32) {
 /// From the source's numbers to ours.
 struct Mapping {
     newest: Header,
-    /// Packets from before the splice have no number in our stream.
+    /// How far behind `newest` a gap may still be filled: not past the splice, nor past a packet no longer kept.
     run: i32,
     sequence_offset: u16,
     timestamp_offset: u32,
@@ -178,12 +178,7 @@ impl Video {
         let sequence = source.sequence.wrapping_add(mapping.sequence_offset);
         // SRTP must never encrypt two things under one number.
         if step <= 0
-            && (mapping.run + step < 0
-                || self
-                    .kept
-                    .front()
-                    .is_none_or(|(_, oldest, _)| sequence_step(oldest.sequence, sequence) < 0)
-                || self.kept.iter().any(|(_, kept, _)| kept.sequence == sequence))
+            && (mapping.run + step < 0 || self.kept.iter().any(|(_, kept, _)| kept.sequence == sequence))
         {
             return false;
         }
@@ -201,10 +196,12 @@ impl Video {
         emit(header, payload);
         self.reports.note_sent(payload.len());
         let is_full = self.kept.len() == MAX_KEPT;
-        let mut buffer = self
-            .kept
-            .pop_front_if(|(at, ..)| is_full || now - *at > KEPT_FOR)
-            .map_or_else(Vec::new, |(.., buffer)| buffer);
+        let mut buffer = Vec::new();
+        if let Some((_, oldest, reused)) = self.kept.pop_front_if(|(at, ..)| is_full || now - *at > KEPT_FOR)
+        {
+            let age = self.newest.0.sequence.wrapping_sub(oldest.sequence);
+            (mapping.run, buffer) = (mapping.run.min(i32::from(age) - 1), reused);
+        }
         buffer.clear();
         buffer.extend_from_slice(payload);
         self.kept.push_back((now, header, buffer));
@@ -212,7 +209,9 @@ impl Video {
     }
 
     fn find(&self, sequence: u16) -> Option<usize> {
-        self.kept.iter().rposition(|(_, header, _)| header.sequence == sequence)
+        // Much further back, SRTP would take the number for one that is yet to come.
+        let is_recent = (0..=MAX_GAP).contains(&sequence_step(sequence, self.newest.0.sequence));
+        self.kept.iter().rposition(|(_, header, _)| is_recent && header.sequence == sequence)
     }
 
     /// Answers our peer's NACKs. Returns whether it asks for a key frame.

@@ -10,7 +10,7 @@ use crate::sip::wire::mask_secrets;
 #[derive(Serialize)]
 pub struct Ladder {
     pub messages: Vec<TracedMessage>,
-    /// How many are missing from the middle.
+    /// How many are missing from the middle, or from after the end.
     pub omitted: usize,
 }
 

@@ -212,7 +212,10 @@ fn show_trace(trace: &Value, is_full: bool) -> String {
         }
     }
     if trace["omitted"] != 0 {
-        out += &format!("({} messages from the middle of the call are not kept)\n", trace["omitted"]);
+        out += &format!(
+            "({} messages from the middle of the call, or after its end, are not kept)\n",
+            trace["omitted"]
+        );
     }
     let legs = [
         ("LEG", "party"),

@@ -8,6 +8,8 @@ const MOST_CODING: f32 = 0.35;
 const LONGEST_ROUND: Duration = Duration::from_millis(6);
 /// A worker that is starved worse than this has to refuse calls all the same.
 const LEAST_OWN_SHARE: f32 = 0.5;
+/// Codecs that have fallen behind get half of the time, and that must always count as full.
+const LEAST_OWN_CODING: f32 = 0.75;
 
 /// Averages that lean toward the latest windows.
 #[derive(Clone, Copy, Default)]
@@ -65,7 +67,8 @@ impl LoadMeter {
             .clamp(LEAST_OWN_SHARE, 1.0);
         let load = Load {
             busy: (self.load.busy + worked.div_duration_f32(window)) / 2.0,
-            coding: (self.load.coding + own * self.coded.div_duration_f32(window)) / 2.0,
+            coding: (self.load.coding + own.max(LEAST_OWN_CODING) * self.coded.div_duration_f32(window))
+                / 2.0,
             round: (self.load.round + worked.mul_f32(own) / self.rounds) / 2,
         };
         *self = Self { load, cpu, ..Self::new(now) };
@@ -87,7 +90,7 @@ mod tests {
             ([0, 1, 1, 1], false),
             ([8, 0, 8, 8], false),
             ([5, 3, 0, 4], false),
-            ([1, 9, 0, 1], true),
+            ([1, 1, 0, 0], true),
         ] {
             let [relayed, coded, rested, ran] = round.map(Duration::from_millis);
             let start = Instant::now();

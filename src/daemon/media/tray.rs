@@ -18,11 +18,16 @@ impl Tray {
         self.packets.push((port, peer, self.bytes.len()));
     }
 
-    /// Returns whether a datagram was waiting. One that is too long is kept as an empty one.
-    pub fn receive(&mut self, port: u16, socket: &UdpSocket, buffer: &mut [u8; MAX_DATAGRAM + 1]) -> bool {
-        let Ok((length, peer)) = socket.recv_from(buffer) else { return false };
+    /// Returns the length of the datagram that was waiting. One that is too long is kept as an empty one.
+    pub fn receive(
+        &mut self,
+        port: u16,
+        socket: &UdpSocket,
+        buffer: &mut [u8; MAX_DATAGRAM + 1],
+    ) -> Option<usize> {
+        let (length, peer) = socket.recv_from(buffer).ok()?;
         self.push(port, peer, &buffer[..if length > MAX_DATAGRAM { 0 } else { length }]);
-        true
+        Some(length)
     }
 
     pub fn is_full(&self) -> bool {

@@ -26,6 +26,8 @@ const MAX_READY: usize = 1024;
 /// For each round, so that a flood on one socket cannot starve the others.
 const MAX_SHARED_BATCHES: usize = 32;
 const MAX_PORT_PACKETS: usize = 16;
+/// 60 ms of G.711, with headers.
+const LARGEST_AUDIO: usize = 520;
 
 pub struct Worker {
     index: usize,
@@ -149,9 +151,11 @@ impl Worker {
         let mut ports = ready.iter().filter_map(|event| u16::try_from(event.data()).ok()).peekable();
         while let Some(port) = ports.next() {
             if let Some((socket, is_busy)) = self.sockets.ready_port(port, self.round) {
-                // Audio leaves one packet on a port. Only a port that is ready again at once is worth asking for more.
-                let most = if is_busy { MAX_PORT_PACKETS } else { 1 };
-                (0..most).all(|_| tray.receive(port, socket, &mut buffer));
+                // Audio leaves one packet on a port, so only video or a backlog is worth asking for more.
+                let first = tray.receive(port, socket, &mut buffer);
+                if first.is_some_and(|length| is_busy || length > LARGEST_AUDIO) {
+                    (1..MAX_PORT_PACKETS).all(|_| tray.receive(port, socket, &mut buffer).is_some());
+                }
             }
             if tray.is_full() || ports.peek().is_none() {
                 tray.empty(|port, from, packet| self.take_in(now, (Socket::Port(port), from), packet));

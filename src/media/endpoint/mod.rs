@@ -24,6 +24,9 @@ use super::{
 };
 use crate::timers::{earliest, is_due};
 
+/// More than one offer has.
+const MAX_RESTING_KEYS: usize = 8;
+
 pub(super) struct Peer {
     pub fork: u64,
     settings: PeerSettings,
@@ -55,9 +58,25 @@ struct RtpPort {
     /// RTP often outruns the description that explains it.
     unexplained: VecDeque<(Instant, SocketAddr, Vec<u8>)>,
     sending_key: Option<Box<SdesKey>>,
+    /// Those of other forks, oldest first. A key that is taken up again must not count from zero.
+    resting: Vec<(Box<SdesKey>, Box<Encrypter>)>,
 }
 
-/// It is prefetched whole for each packet, so what every packet needs is inline, and what is large or rare is boxed.
+impl RtpPort {
+    fn use_key(&mut self, key: Option<&SdesKey>, encrypter: &mut Option<Box<Encrypter>>, cx: &Context) {
+        self.resting.extend(self.sending_key.take().zip(encrypter.take()));
+        if let Some(key) = key {
+            let known = self.resting.iter().position(|(known, _)| known.is_same_key(key));
+            let fresh =
+                || (key.clone().into(), Encrypter::new(key.master(), cx.shared.identity.crypto()).into());
+            (self.sending_key, *encrypter) =
+                Some(known.map_or_else(fresh, |index| self.resting.remove(index))).unzip();
+        }
+        self.resting.drain(..self.resting.len().saturating_sub(MAX_RESTING_KEYS));
+    }
+}
+
+/// It is prefetched whole for each packet, so small things are inline, and large or rare ones are boxed.
 pub struct Endpoint {
     pub id: EndpointId,
     /// The same, unless this is the second endpoint that plain RTP needs for a leg's video.
@@ -90,6 +109,7 @@ impl Endpoint {
                 paths: Paths::default(),
                 unexplained: VecDeque::new(),
                 sending_key: None,
+                resting: Vec::new(),
             }),
         };
         Self {
@@ -207,11 +227,7 @@ impl Endpoint {
         let listener = self.peers.iter().find(|peer| self.feed.is_some_and(|(fork, _)| fork == peer.fork));
         if let (Link::Rtp(rtp), Some(listener)) = (&mut self.link, listener) {
             let key = listener.sdes_keys().map(|keys| &keys.local);
-            if !matches!((key, &rtp.sending_key), (Some(new), Some(old)) if new.is_same_key(old)) {
-                self.encrypter =
-                    key.map(|key| Encrypter::new(key.master(), cx.shared.identity.crypto()).into());
-                rtp.sending_key = key.cloned().map(Box::new);
-            }
+            rtp.use_key(key, &mut self.encrypter, cx);
         }
         let settings = listener.map(|peer| &peer.settings);
         let interval = settings.and_then(|settings| settings.report_interval);

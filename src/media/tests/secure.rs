@@ -198,3 +198,22 @@ fn hold_after_a_wrap(suite: SdesSuite) {
     talk(&mut rig, 2, 10);
     talk(&mut rig, 1, 10);
 }
+
+#[test]
+fn a_key_that_is_taken_up_again_goes_on_counting() {
+    let mut random = random::seeded(1);
+    let keys = [(); 2].map(|()| SdesKey::generate(1, SdesSuite::AesCm128Sha1_80, &mut random));
+    let mut rig = Rig::new(settings(LISTENER, Codec::Pcmu));
+    let mut indexes = Vec::new();
+    for key in [&keys[0], &keys[1], &keys[0]] {
+        let mut settings =
+            PeerSettings { report_interval: Some(Duration::from_secs(1)), ..settings(LISTENER, Codec::Pcmu) };
+        rtp_of(&mut settings).keys = Some(SdesKeys { local: key.clone(), remote: key.clone() }.into());
+        rig.set(LISTENER, settings);
+        rig.speak(1, 100);
+        let reports = rig.out.sent.drain(..).filter(|sent| Protocol::of(&sent.bytes) == Some(Protocol::Rtcp));
+        // The index ends just before the tag's ten bytes.
+        indexes.push(reports.map(|sent| sent.bytes[sent.bytes.len() - 11]).collect::<Vec<_>>());
+    }
+    assert_eq!(indexes[2][0], indexes[0].last().unwrap() + 1);
+}

@@ -1,3 +1,7 @@
+use std::collections::HashMap;
+
+use rand::RngExt;
+
 use super::*;
 
 const NACK: Feedback = Feedback { nack: true, pli: false, fir: false };
@@ -82,4 +86,42 @@ fn a_gap_is_asked_of_the_source_and_filled_in_its_place() {
     let order: Vec<_> =
         rig.heard().iter().map(|sent| (sent.header().sequence - first, sent.payload()[0])).collect();
     assert_eq!(order, [(0, 0), (1, 1), (3, 3), (2, 2)]);
+}
+
+/// Under SRTP, two payloads with one number would give away the key stream.
+#[test]
+fn no_source_and_no_nack_gets_two_payloads_sent_under_one_number() {
+    for (payload_type, widest) in [(0, 8), (99, 3), (99, 900)] {
+        let (mut rig, mut random) = (rig(Feedback::default()), random::seeded(4));
+        let mut plain = settings(LISTENER, Codec::Pcmu);
+        rtp_of(&mut plain).rtcp_port = None;
+        plain.video = Some(VideoSettings {
+            direction: Direction::SENDRECV,
+            send: (120, None),
+            receive: vec![],
+            feedback: NACK,
+        });
+        rig.set(LISTENER, plain);
+        let (mut newest, mut highest, mut seen) = (0i32, None, HashMap::new());
+        for count in 0..20_000u32 {
+            newest += random.random_range(1..=widest);
+            let back = [0, 0, 0, random.random_range(0..70), random.random_range(0..1000)]
+                [random.random_range(0..5)];
+            let number = newest - if payload_type == 0 { back.min(66) } else { back };
+            (rig.next.sequence, rig.next.timestamp) = (number as u16, (number * 160) as u32);
+            let packet = rig.packet(payload_type, &count.to_be_bytes().repeat(40), 0);
+            rig.hear(&packet);
+            if payload_type != 0 && !rig.heard().is_empty() {
+                feed_back(&mut rig, 205, 1, &[random.random(), random.random(), 255, 255]);
+            }
+            for sent in rig.heard().iter().filter(|sent| Protocol::of(&sent.bytes) == Some(Protocol::Rtp)) {
+                let highest = highest.get_or_insert(i32::from(sent.header().sequence));
+                let index = *highest + rtp::sequence_step(*highest as u16, sent.header().sequence);
+                *highest = index.max(*highest);
+                assert_eq!(*seen.entry(index).or_insert(sent.payload()[..4].to_vec()), sent.payload()[..4]);
+            }
+            rig.out.sent.clear();
+        }
+        assert!(seen.len() > 10_000);
+    }
 }
