@@ -8,6 +8,7 @@ import { hearEachOther } from './support/audio.js';
 import { startBaresip } from './support/baresip.js';
 import { launch, openPhone } from './support/browser.js';
 import { FRONT, openBehindDispatcher, redis, startBalancers, startNodes } from './support/cluster.js';
+import { CROWD_TRUNK, CROWD_USER, startCrowd } from './support/crowd.js';
 import { HOST_IP, PASSWORD } from './support/gateway.js';
 import { addHostBehindNat } from './support/network.js';
 import { cleanUp } from './support/programs.js';
@@ -19,8 +20,8 @@ import { sleep, until } from './support/wait.js';
 const CARRIER_IP = '10.80.1.1';
 const TOKEN_SECRET = 'a secret of thirty-two characters or more';
 const CONFIG = {
-  user: ['alice', 'bob', 'carol', 'dave', 'erin'].map((name) => ({ name, password: PASSWORD })),
-  trunk: [{ name: 'pstn', address: `udp://${CARRIER_IP}:5070`, accept_from: [`${CARRIER_IP}:5070`] }],
+  user: [CROWD_USER, ...['alice', 'bob', 'carol', 'dave', 'erin'].map((name) => ({ name, password: PASSWORD }))],
+  trunk: [{ name: 'pstn', address: `udp://${CARRIER_IP}:5070`, accept_from: [`${CARRIER_IP}:5070`] }, CROWD_TRUNK],
   route: [{ match: '9*', to: ['trunk:pstn'] }],
   auth: { token_secret: TOKEN_SECRET },
 };
@@ -162,6 +163,7 @@ test('a rolling restart loses no call', async (t) => {
   assert.equal((await phone.register('dave')).status, 200);
   const carol = await cluster.at(0, 'carol', 1200, { url: undefined });
   const stopLoad = await startLoad(t, cluster.trunk, carol, 'carol');
+  const stopCrowd = await startCrowd(t, HOST_IP, HOST_IP);
   for (const [index, node] of [...cluster.nodes.entries()]) {
     const [alice, bob] = [await cluster.at(index, 'alice', 600), await cluster.at((index + 1) % 3, 'bob', 900)];
     await connect(alice, 'bob', bob);
@@ -176,8 +178,9 @@ test('a rolling restart loses no call', async (t) => {
     await node.run();
     await sleep(1500);
   }
+  await stopCrowd();
   const outcomes = await stopLoad();
-  t.diagnostic(`${outcomes.length} calls were made meanwhile`);
+  t.diagnostic(`${outcomes.length} calls reached the browser that was moved about`);
   assert.deepEqual([...new Set(outcomes)], ['200 OK']);
   cluster.trunk.dialog('dave').request('INVITE', { sdp: (await Rtp.open(t, { ip: CARRIER_IP })).sdp() });
   await phone.gets('INVITE');
@@ -198,6 +201,8 @@ test('a killed node costs only the calls through it, and another takes over its 
 
   trunk.gateway.address = nodes[1].ip;
   const stopLoad = await startLoad(t, trunk, await at(2, 'erin', 750), 'erin');
+  const stopCrowd = await startCrowd(t, nodes[1].ip, nodes[2].ip);
+  await sleep(500);
   const killedAt = Date.now();
   await nodes[0].stop();
   await until('alice to be at another node', async () => (await nodeOf(alice)) !== holder);
@@ -207,6 +212,7 @@ test('a killed node costs only the calls through it, and another takes over its 
   await bob.sees('[lost.id, lost.ending?.code]', [lost, 'node_lost']);
   assert.notEqual((await registrar.accepts('REGISTER')).from.address, holder);
   await hearEachOther(carol, dave);
+  await stopCrowd();
   assert.deepEqual([...new Set(await stopLoad())], ['200 OK']);
   await Promise.all([bob.hangUp(), carol.hangUp()]);
   await areIdle(nodes.slice(1));
@@ -220,6 +226,8 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   const phone = await openBehindDispatcher(t, 5082);
   cluster.trunk.gateway.address = nodes[2].ip;
   const stopLoad = await startLoad(t, cluster.trunk, await at(2, 'erin', 750), 'erin');
+  const stopCrowd = await startCrowd(t, nodes[1].ip, nodes[1].ip);
+  await sleep(500);
   await cluster.redis.stop();
   await Promise.all(nodes.map((node) => node.prints(/cannot use Redis/)));
   await connect(carol, 'dave', dave);
@@ -227,7 +235,8 @@ test('no call ends when Redis stops and comes back empty', async (t) => {
   // Longer than any entry or probe lasts.
   await sleep(7000);
   await cluster.restartRedis();
-  await until('the directory to be rebuilt', () => redis('keys', '*:user:*').trim().split('\n').length === 5);
+  await until('the directory to be rebuilt', () => redis('keys', '*:user:*').trim().split('\n').length === 6);
+  await stopCrowd();
   assert.deepEqual([...new Set(await stopLoad())], ['200 OK']);
   await Promise.all([hearEachOther(alice, bob), hearEachOther(carol, dave)]);
   await Promise.all([alice.hangUp(), carol.hangUp()]);
