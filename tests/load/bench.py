@@ -69,22 +69,25 @@ class Bench:
     def capacity(self) -> None:
         """Raises the load until packets are lost, calls are refused, or the generator cannot keep up."""
         curves = {}
-        for work, is_opus, steps in (("relayed", False, [100, 300, 600, 800, 1000, 1300, 1600, 2000, 2500]), ("transcoded", True, [20, 40, 60, 120, 150, 200, 300])):
+        for work, is_opus, steps in (("relayed", False, [100, 300, 600, 1000, 1300, 1600, 2000, 2500]), ("transcoded", True, [20, 40, 100, 150, 200, 300])):
             limits = []
             for name in self.names:
                 held, why = [], "the largest load tried"
                 for calls in steps:
                     result = run_load(name, self.scratch, calls=calls, opus=is_opus, seconds=4, rate=min(max(10, calls // 8), 50))
-                    is_generator_spent = result["generator_load"] > 0.95
-                    if is_generator_spent or result["loss"] >= MAX_LOSS or result["failed"] or result["refused"]:
+                    # A generator that falls behind sends less than it should, so nothing of that run counts.
+                    is_generator_spent = result["generator_load"] > 0.95 and result["generator_lag_ms"] > 100
+                    is_clean = not is_generator_spent and result["loss"] < MAX_LOSS and not result["failed"]
+                    if is_clean:
+                        held.append((result["calls"], result["cpu_us_per_call_second"]))
+                    if not is_clean or result["refused"]:
                         event = "the generator gave out" if is_generator_spent else f"{result['loss']:.2%} lost, {result['refused']} refused, {result['failed']} failed"
                         why = f"at {calls:,}, {event}"
                         break
-                    held.append((calls, result["cpu_us_per_call_second"]))
                 curves[work, name] = held
                 limits.append(f"{held[-1][0] if held else 0:,} ({why})")
             print(f"| most {work} calls on one core | {' | '.join(limits)} | |", flush=True)
-        for calls in (100, 1000):
+        for calls in (100, 300, 600, 1000):
             costs = [dict(curves["relayed", name]).get(calls) for name in self.names]
             print(f"| {calls:,} relayed: µs CPU per call-second | {' | '.join(f'{cost:,.0f}' if cost else 'not held' for cost in costs)} | |")
         plot(curves)
@@ -92,7 +95,7 @@ class Bench:
     def thousand(self) -> None:
         """The default limits' promise, with the gateway on every core, which it shares with the generator."""
         result = run_load("ringbridge", self.scratch, is_pinned=False, calls=1000, rate=100, seconds=4)
-        print(f"| 1,000 calls at 100 a second, on every core | {result['calls']:,} carried, {result['loss']:.2%} lost | not measured | |", flush=True)
+        print(f"| 1,000 calls at 100 a second, on every core | {result['calls']:,} carried, {result['loss']:.2%} lost, {result['cpu_us_per_call_second']:,.0f} µs per call-second | not measured | |", flush=True)
 
     def sipp(self) -> None:
         """SIP to SIP with no audio. The two SIPp share the other core."""
