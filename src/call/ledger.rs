@@ -12,6 +12,7 @@ use super::leg::{Leg, LegId};
 use super::routing::Destination;
 use super::services::Context;
 use crate::media::{BridgeId, Quality};
+use crate::table;
 
 /// Raised only when a field changes its meaning or goes away.
 const RECORD_VERSION: u32 = 1;
@@ -242,7 +243,7 @@ impl Context<'_> {
             .entries
             .get(&id)
             .is_some_and(|entry| entry.closing_legs == 0 && entry.record.ended.is_some())
-            && let Some(entry) = self.ledger.entries.remove(&id)
+            && let Some(entry) = table::remove(&mut self.ledger.entries, &id)
         {
             self.driver.write_record(&entry.record);
             self.traces.finish(id, &entry.record);

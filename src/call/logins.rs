@@ -12,6 +12,7 @@ use super::leg::LegId;
 use super::services::Context;
 use crate::jsep::message::FromGateway;
 use crate::media::BridgeId;
+use crate::table;
 use crate::timers::Timers;
 
 /// Messages for a call that has just ended are late, not wrong.
@@ -216,8 +217,8 @@ impl Context<'_> {
             self.driver.close_socket(socket);
         }
         self.logins.expiries.set(id, None);
-        let login = self.logins.by_id.remove(&id)?;
-        self.logins.by_session.remove(&login.session);
+        let login = table::remove(&mut self.logins.by_id, &id)?;
+        table::remove(&mut self.logins.by_session, &login.session);
         Some(login)
     }
 }

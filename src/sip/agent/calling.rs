@@ -125,7 +125,7 @@ impl Agent {
         let (now, status) = (self.core.now, reply.response.status);
         let is_current = reply.id == invite.transaction;
         if status >= 200 && is_current {
-            self.calling.remove(&invite.call_id);
+            table::remove(&mut self.calling, &invite.call_id);
         }
         if status >= 300 {
             let was_wanted = std::mem::take(&mut invite.is_wanted);

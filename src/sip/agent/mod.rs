@@ -28,6 +28,7 @@ use super::transaction::{ClientId, Outcome, Reply, Transactions};
 use super::wire::{Malformed, Message};
 use super::{Flow, Headers, Method, Request, Response, ServerId};
 use crate::random::Random;
+use crate::table;
 use crate::timers::{Timers, earliest};
 
 const ALLOW: &str = "INVITE, ACK, CANCEL, BYE, OPTIONS, PRACK, UPDATE, INFO, REFER, NOTIFY, REGISTER";
@@ -206,8 +207,8 @@ impl Agent {
 
     fn remove_session(&mut self, id: SessionId) {
         self.timers.set(id, None);
-        if let Some(session) = self.sessions.remove(&id) {
-            self.by_dialog.remove(&session.dialog.id);
+        if let Some(session) = table::remove(&mut self.sessions, &id) {
+            table::remove(&mut self.by_dialog, &session.dialog.id);
         }
     }
 
