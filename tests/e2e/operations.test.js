@@ -270,3 +270,12 @@ test('a trunk that a reload removes raises no alert', async (t) => {
   await gateway.prints(/reloaded the/);
   assert.equal(await gateway.metric('ringbridge_trunk_up{trunk="pstn"}'), NaN);
 });
+
+test('media leaves marked as EF, and SIP as CS3', async (t) => {
+  await startGateway(t);
+  const [trunk, rtp] = [await SipPeer.open(t, 5070), await Rtp.open(t, { hertz: 450 })];
+  await silentCall(t, trunk, rtp);
+  const rtpPort = trunk.requests('INVITE')[0].body.match(/^m=audio (\d+)/m)[1];
+  const markOn = (port) => execFileSync('ss', ['-4Huan', '--tos', `sport = :${port}`], { encoding: 'utf8' }).match(/tos:(\w+)/)[1] >> 2;
+  assert.deepEqual([10000, rtpPort, 5060].map(markOn), [46, 46, 24]);
+});
